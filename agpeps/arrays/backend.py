@@ -1,0 +1,163 @@
+"""What agpeps needs from an array library, beyond its autoray namespace."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, TypeVar
+
+import autoray
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
+
+Array = Any
+"""An array of whichever library runs."""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_CPU_BATCH_BYTES = 3 << 19
+
+
+class Backend:
+    """An array library on one device. The defaults serve any library that autoray can drive.
+
+    Subclass it to tune a library, and pass the class to `agpeps.register_backend`.
+    """
+
+    ragged: bool = False
+    """Whether shapes may depend on the data: calls are cheap, arrays are mutable and the host can read them."""
+
+    threaded: bool = False
+    """Whether host threads should take batches side by side."""
+
+    small_products_lock: bool = False
+    """Whether small matrix products of different threads wait for each other, so that processes do better."""
+
+    linalg_errors: tuple[type[Exception], ...] = (np.linalg.LinAlgError,)
+    """What a failed decomposition raises."""
+
+    def __init__(self, name: str, device: str | None = None) -> None:
+        self.name = name
+        self.device = device or "cpu"
+        self.xp = autoray.get_namespace(name)
+        self._ranges: dict[int, Array] = {}
+
+    def __repr__(self) -> str:
+        return f"{self.name} on {self.device}"
+
+    @classmethod
+    def devices(cls) -> list[str]:
+        """List the usable devices, the default first."""
+        return ["cpu"]
+
+    @classmethod
+    def device_of(cls, array: Array) -> str | None:
+        """Name the device that holds `array`, or return None for the default."""
+        return None
+
+    def upload(self, array: np.ndarray) -> Array:
+        """Put a host array on the device, keeping its dtype."""
+        return self.xp.from_numpy(np.ascontiguousarray(array), device=self.device)
+
+    def upload_index(self, table: np.ndarray) -> Array:
+        """Put a table for `take` on the device."""
+        return self.upload(table.astype(np.int32 if table.size > 1 << 15 else np.int64))
+
+    def download(self, array: Array) -> np.ndarray:
+        """Return an array on the host. It may share memory with its source."""
+        return np.asarray(self.xp.to_numpy(array))
+
+    def take(self, array: Array, index: Array, axis: int = 0) -> Array:
+        """Gather along `axis` by a one-dimensional table."""
+        return self.xp.take(array, index, axis=axis)
+
+    def astype(self, array: Array, dtype: str) -> Array:
+        return array if dtype_name(array) == dtype else self.xp.astype(array, dtype)
+
+    def conj(self, array: Array) -> Array:
+        """Conjugate, at no cost for a real array."""
+        return self.xp.conj(array) if is_complex(array) else array
+
+    def adjoint(self, matrices: Array) -> Array:
+        return self.xp.swapaxes(self.conj(matrices), -1, -2)
+
+    def triangular_factor(self, matrices: Array) -> Array:
+        """The R of a reduced QR."""
+        return self.xp.linalg.qr(matrices)[1]
+
+    def select(self, mask: Array) -> tuple[Array, Array]:
+        """Return the entries to work on, which include all where `mask` is set, and each entry's place among them."""
+        if not self.ragged:
+            everything = self.arange(mask.shape[0])
+            return everything, everything
+        found = self.download(mask)
+        chosen = found.nonzero()[0]
+        return self.upload(chosen), self.upload(np.maximum(found.cumsum() - 1, 0))
+
+    def arange(self, count: int) -> Array:
+        if count not in self._ranges:
+            self._ranges[count] = self.upload_index(np.arange(count))
+        return self._ranges[count]
+
+    def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
+        """Allocate a buffer to be written in place. Called on ragged backends only."""
+        return self.upload(np.empty(shape, dtype))
+
+    def compile(self, function: Function, static: int = 1) -> Function:
+        """Compile a pure function of arrays whose first `static` arguments are hashable constants."""
+        return function
+
+    def scope(self) -> AbstractContextManager[Any]:
+        """Settings that each thread needs while it computes."""
+        return nullcontext()
+
+    @contextmanager
+    def limit_threads(self, count: int) -> Iterator[None]:
+        """Hold the library's own threads to `count`, and restore them afterwards."""
+        with threadpool_limits(count):
+            yield
+
+    def free_bytes(self) -> int:
+        """Memory that new arrays can take."""
+        return host_free_bytes()
+
+    def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
+        """Walkers per batch, if one step's largest array takes `step_bytes` and a walker holds `walker_bytes`."""
+        return max(1, min(_CPU_BATCH_BYTES // step_bytes, (256 << 20) // walker_bytes, 512))
+
+    def device_batch_size(self, walker_bytes: int) -> int:
+        """Walkers that fill half of the free memory, rounded down to a power of two so that runs repeat."""
+        return 1 << max(0, (self.free_bytes() // (2 * walker_bytes)).bit_length() - 1)
+
+
+def dtype_name(array: Array) -> str:
+    return autoray.get_dtype_name(array)
+
+
+def is_complex(array: Array) -> bool:
+    return dtype_name(array).startswith("complex")
+
+
+def dtype_for(*, complex_: bool, precision: str = "double") -> str:
+    if precision == "double":
+        return "complex128" if complex_ else "float64"
+    return "complex64" if complex_ else "float32"
+
+
+def host_free_bytes() -> int:
+    """Free main memory, within the limit that a batch system or container has set for this process."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return free
+    for _, controller, place in groups:
+        if controller in ("", "memory"):
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            group = Path("/sys/fs/cgroup", controller, place.lstrip("/"))
+            for folder in (group, *group.parents):
+                try:
+                    free = min(free, int((folder / name).read_text()) - psutil.Process().memory_info().rss)
+                except (OSError, ValueError):
+                    continue
+    return max(free, 0)

@@ -1,0 +1,172 @@
+"""The four libraries that agpeps knows by name."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import numpy as np
+
+from agpeps.arrays.backend import Array, Backend, Function
+
+
+class NumpyBackend(Backend):
+    ragged = True
+    threaded = True
+    small_products_lock = True  # OpenBLAS takes a global lock for the work buffer of every product
+
+    def upload(self, array: np.ndarray) -> Array:
+        return np.ascontiguousarray(array)
+
+    def download(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def take(self, array: Array, index: Array, axis: int = 0) -> Array:
+        return array.take(index, axis)
+
+    def astype(self, array: Array, dtype: str) -> Array:
+        return array.astype(dtype, copy=False)
+
+    def conj(self, array: Array) -> Array:
+        return array.conj()  # the method, unlike the function, returns a real array as it is
+
+    def triangular_factor(self, matrices: Array) -> Array:
+        return self.xp.linalg.qr(matrices, mode="r")
+
+
+class TorchBackend(Backend):
+    def __init__(self, name: str, device: str | None = None) -> None:
+        super().__init__(name, device)
+        self.torch = importlib.import_module("torch")
+        self.ragged = self.threaded = self.device == "cpu"
+        self.linalg_errors = (self.torch.linalg.LinAlgError,)
+
+    @classmethod
+    def devices(cls) -> list[str]:
+        return ["cpu", *(f"cuda:{i}" for i in range(importlib.import_module("torch").cuda.device_count()))]
+
+    @classmethod
+    def device_of(cls, array: Array) -> str | None:
+        return str(array.device)
+
+    def upload(self, array: np.ndarray) -> Array:
+        return self.torch.from_numpy(np.require(array, requirements="CW")).to(self.device)
+
+    def download(self, array: Array) -> np.ndarray:
+        return array.detach().resolve_conj().resolve_neg().cpu().numpy()
+
+    def take(self, array: Array, index: Array, axis: int = 0) -> Array:
+        return array.index_select(axis, index)
+
+    @contextmanager
+    def limit_threads(self, count: int) -> Iterator[None]:
+        before = self.torch.get_num_threads()
+        try:
+            with super().limit_threads(count):
+                self.torch.set_num_threads(count)
+                yield
+        finally:
+            self.torch.set_num_threads(before)
+
+    def free_bytes(self) -> int:
+        return super().free_bytes() if self.ragged else int(self.torch.cuda.mem_get_info(self.device)[0])
+
+    def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
+        # A call costs several times NumPy's, so batches are larger.
+        return super().batch_size(step_bytes // 4, walker_bytes) if self.ragged else self.device_batch_size(walker_bytes)
+
+
+class JaxBackend(Backend):
+    def __init__(self, name: str, device: str | None = None) -> None:
+        super().__init__(name, device)
+        self.jax = importlib.import_module("jax")
+        kind, _, number = self.device.partition(":")
+        self._device = self.jax.local_devices(backend=kind)[int(number or 0)]
+        self._compiled: dict[Any, Any] = {}
+
+    @classmethod
+    def devices(cls) -> list[str]:
+        found = importlib.import_module("jax").local_devices()
+        return ["cpu", *(f"cuda:{i}" for i, device in enumerate(found) if device.platform == "gpu")]
+
+    @classmethod
+    def device_of(cls, array: Array) -> str | None:
+        jax = importlib.import_module("jax")
+        if isinstance(array, jax.core.Tracer):
+            return cls.devices()[1] if jax.default_backend() == "gpu" else "cpu"
+        device = next(iter(array.devices()))
+        return f"cuda:{jax.local_devices().index(device)}" if device.platform == "gpu" else "cpu"
+
+    def upload(self, array: np.ndarray) -> Array:
+        # Cached tables must not be tracers of whichever function first asked for them.
+        with self.jax.ensure_compile_time_eval():
+            return self.jax.device_put(array, self._device)
+
+    def upload_index(self, table: np.ndarray) -> Array:
+        return self.upload(table.astype(np.int32))
+
+    def take(self, array: Array, index: Array, axis: int = 0) -> Array:
+        return self.xp.take(array, index, axis=axis, mode="clip")
+
+    def compile(self, function: Function, static: int = 1) -> Function:
+        if function not in self._compiled:
+            self._compiled[function] = self.jax.jit(function, static_argnums=tuple(range(static)))
+        return self._compiled[function]
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        # On a GPU, JAX would otherwise multiply float32 matrices with a 10-bit mantissa.
+        with self.jax.enable_x64(True), self.jax.default_matmul_precision("highest"):
+            yield
+
+    def free_bytes(self) -> int:
+        memory = self._device.memory_stats()
+        return int(memory["bytes_limit"] - memory["bytes_in_use"]) if memory else super().free_bytes()
+
+    def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
+        if self.device == "cpu":
+            return super().batch_size(step_bytes // 4, walker_bytes)
+        return self.device_batch_size(walker_bytes)
+
+
+class CupyBackend(Backend):
+    """CuPy's solvers fail silently, leaving NaN: callers check for it where results reach the host anyway."""
+
+    module = "cupy"
+
+    def __init__(self, name: str, device: str | None = None) -> None:
+        super().__init__(name, device or "cuda:0")
+        self.cupy = importlib.import_module(self.module)
+        self._number = int(self.device.partition(":")[2])
+
+    @classmethod
+    def devices(cls) -> list[str]:
+        runtime = importlib.import_module(cls.module).cuda.runtime
+        try:
+            return [f"cuda:{i}" for i in range(runtime.getDeviceCount())]
+        except runtime.CUDARuntimeError:
+            return []
+
+    @classmethod
+    def device_of(cls, array: Array) -> str | None:
+        return f"cuda:{array.device.id}"
+
+    def upload(self, array: np.ndarray) -> Array:
+        with self.scope():
+            return self.cupy.asarray(np.ascontiguousarray(array))
+
+    def download(self, array: Array) -> np.ndarray:
+        return array.get()
+
+    def astype(self, array: Array, dtype: str) -> Array:
+        return array.astype(dtype, copy=False)
+
+    def scope(self) -> AbstractContextManager[Any]:
+        return self.cupy.cuda.Device(self._number)
+
+    def free_bytes(self) -> int:
+        with self.scope():
+            return int(self.cupy.cuda.runtime.memGetInfo()[0] + self.cupy.get_default_memory_pool().free_bytes())
+
+    def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
+        return self.device_batch_size(walker_bytes)

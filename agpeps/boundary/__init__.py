@@ -1,0 +1,1 @@
+"""Boundary-MPS contraction, batched over walkers."""

@@ -1,0 +1,35 @@
+"""Each default, written once."""
+
+from typing import Final
+
+SAMPLING_PRECISION: Final = "single"
+AMPLITUDE_PRECISION: Final = "double"
+COMPRESSION: Final = "fit"
+
+TIME_STEPS = (0.1, 0.05, 0.02)
+SWEEPS_PER_TIME_STEP = 200
+WEIGHT_TOLERANCE = 1e-5
+RACE_D = 4
+RACE_SWEEPS = 100
+
+STEPS = 200
+STEP_SAMPLES = 2000
+RATE = {"sr": 0.2, "sgd": 0.005}
+FINAL_RATE_SHARE = 0.2
+SHIFT = 1e-3
+MOMENTUM = 0.5
+
+SAMPLES = 10_000
+CHECKPOINT_SECONDS = 600.0
+
+
+def chi(D: int) -> int:
+    return max(3 * D, 16)
+
+
+def warmup(rows: int, cols: int) -> int:
+    return max(30, 3 * max(rows, cols))
+
+
+def race_samples(sites: int) -> int:
+    return max(256, 32768 // sites)

@@ -1,0 +1,1 @@
+"""Lattices, local bases and Hamiltonians."""

@@ -1,0 +1,1 @@
+"""The network of site tensors: its starts, the simple update, and exact contraction."""

@@ -1,0 +1,116 @@
+"""A finite fermionic PEPS.
+
+            u
+            |           Each site has the legs [p, u, l, d, r], of which d and r are dual, so that
+        l --T-- r       n(p) + c(u) + c(l) - c(d) - c(r) is the site's charge. Legs at the edge have size 1.
+            | p         The state is the product of the tensors in row-major order, with all bonds contracted.
+            d
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from agpeps.arrays.backend import Array, Backend, is_complex
+from agpeps.errors import InputError
+from agpeps.grassmann.legs import number_of, pack, reduced, spin_of
+from agpeps.grassmann.tensor import GrassmannTensor
+from agpeps.models.basis import Basis
+from agpeps.models.lattice import Bond, Lattice
+from agpeps.models.model import Model
+
+PHYSICAL, UP, LEFT, DOWN, RIGHT = range(5)
+DUALS = (False, False, False, True, True)
+
+
+def bond_axes(lattice: Lattice, bond: Bond) -> tuple[int, int]:
+    """The legs by which the two sites of a bond meet."""
+    return (DOWN, UP) if lattice.is_vertical(bond) else (RIGHT, LEFT)
+
+
+@dataclass(frozen=True)
+class Peps:
+    """Site tensors in row-major order, each stored with its physical leg as the rows and no padding."""
+
+    lattice: Lattice
+    basis: Basis
+    tensors: tuple[GrassmannTensor, ...]
+    weights: dict[Bond, np.ndarray] | None = None
+    """The simple update's bond weights, whose square roots are already inside the tensors."""
+
+    @property
+    def backend(self) -> Backend:
+        return self.tensors[0].backend
+
+    @property
+    def symmetry(self) -> str:
+        return self.tensors[0].symmetry
+
+    @property
+    def charge(self) -> int:
+        return reduced(self.symmetry, sum(tensor.charge for tensor in self.tensors))
+
+    @property
+    def D(self) -> int:
+        return max(max(tensor.shape[1:]) for tensor in self.tensors)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(is_complex(tensor.data) for tensor in self.tensors)
+
+    @property
+    def offsets(self) -> list[int]:
+        """Where each site starts in the vector of all parameters, and where the last one ends."""
+        return [0, *accumulate(tensor.layout.size for tensor in self.tensors)]
+
+    def mapped(self, function: Callable[[GrassmannTensor], GrassmannTensor]) -> "Peps":
+        return replace(self, tensors=tuple(map(function, self.tensors)))
+
+    def to(self, backend: Backend) -> "Peps":
+        return self.mapped(lambda tensor: tensor.to(backend))
+
+    def astype(self, dtype: str) -> "Peps":
+        return self.mapped(lambda tensor: tensor.with_data(tensor.backend.astype(tensor.data, dtype)))
+
+    def without_spin_symmetry(self) -> "Peps":
+        """The same state with only the electron number as a symmetry, which leaves more elements free."""
+        return self.mapped(lambda tensor: tensor.with_symmetry("U1")) if self.symmetry == "U1U1" else self
+
+    def parameters(self) -> Array:
+        return self.backend.xp.concatenate([tensor.data for tensor in self.tensors])
+
+    def with_parameters(self, vector: Array) -> "Peps":
+        spans = pairwise(self.offsets)
+        return Peps(self.lattice, self.basis, tuple(t.with_data(vector[a:b]) for t, (a, b) in zip(self.tensors, spans)))
+
+    def check_fits(self, model: Model) -> None:
+        """Refuse a model whose lattice, basis or sector this state cannot describe."""
+        problem = ""
+        if self.lattice != model.lattice:
+            problem = f"its lattice is {self.lattice} and the model's is {model.lattice} (rows x cols)"
+        elif self.basis != model.basis:
+            problem = "its local basis is another"
+        elif self.charge != reduced(self.symmetry, pack(model.electrons, model.spin)):
+            if self.symmetry == "Z2":
+                problem = f"the parity of its electron number is not that of the model's {model.electrons}"
+            elif number_of(self.charge) != model.electrons:
+                problem = f"it has {number_of(self.charge)} electrons and the model has {model.electrons}"
+            else:
+                problem = f"it has up - down = {spin_of(self.charge)} and the model has {model.spin}"
+        if problem:
+            raise InputError(f"the state does not fit the model: {problem}")
+
+    def check_structure(self) -> None:
+        """Refuse tensors that do not join up into a PEPS."""
+        open_legs = {(site, axis) for site in range(self.lattice.sites) for axis in (UP, LEFT, DOWN, RIGHT)}
+        for bond in self.lattice.bonds:
+            ends = list(zip(bond, bond_axes(self.lattice, bond)))
+            open_legs -= set(ends)
+            first, second = (self.tensors[site].legs[axis] for site, axis in ends)
+            if first.charges != second.charges:
+                raise InputError(f"the two ends of the bond between sites {bond} have different charges")
+        for site, axis in open_legs:
+            if self.tensors[site].legs[axis].charges != (0,):
+                raise InputError(f"site {site} has a leg that leaves the lattice")

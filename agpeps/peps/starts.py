@@ -1,0 +1,131 @@
+"""Starting points of the simple update. Holes stay near where they start, so the pattern decides the minimum."""
+
+import numpy as np
+
+from agpeps.arrays.backend import Backend
+from agpeps.grassmann.layout import make_layout
+from agpeps.grassmann.legs import Leg, make_leg, reduced
+from agpeps.grassmann.tensor import GrassmannTensor
+from agpeps.models.lattice import Lattice
+from agpeps.models.model import Model
+from agpeps.peps.network import DUALS, Peps, bond_axes
+
+STRIPES = ("vertical", "horizontal", "diagonal")
+PATTERNS = ("neel", *STRIPES, "random")
+
+
+def start_state(backend: Backend, model: Model, pattern: str, seed: int, symmetry: str = "U1U1") -> Peps:
+    """A product state in the named pattern, or random tensors, in the model's sector."""
+    configuration = pattern_configuration(model, pattern)
+    if pattern == "random":
+        return random_state(backend, model, configuration, np.random.default_rng(seed), symmetry=symmetry)
+    return product_state(backend, model, configuration, symmetry)
+
+
+def sensible_patterns(model: Model) -> list[str]:
+    """The patterns worth racing: those that differ by more than a symmetry of the model."""
+    lattice = model.lattice
+    patterns = ["neel"]
+    if model.electrons != lattice.sites and min(lattice) > 1:
+        uniform = (model.site_terms == model.site_terms[0]).all()
+        patterns += [name for name in STRIPES if not (name == "horizontal" and uniform and model.rows == model.cols)]
+    distinct = {pattern_configuration(model, name).tobytes(): name for name in reversed(patterns)}
+    return [name for name in patterns if name in distinct.values()] + ["random"]
+
+
+def pattern_configuration(model: Model, pattern: str) -> np.ndarray:
+    """Néel order with holes (or pairs, above half filling) spread evenly, or on lines where it changes phase."""
+    lattice = model.lattice
+    row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
+    holes = abs(lattice.sites - model.electrons)
+    distance, domain = _stripe_lines(lattice, pattern, holes)
+    spin = 1 - 2 * ((row + col + domain) % 2)
+    charges, spins = np.array(model.basis.charges), np.array(model.basis.spins)
+    on_site = np.real(model.site_terms.diagonal(0, 1, 2))
+    if on_site @ spins @ spin > 1e-12:  # a magnetic field prefers the opposite order
+        spin = -spin
+    from_up = (holes + spin.sum() - model.spin) // 2
+    vacant = _spread(row, col, distance, spin, np.where(np.arange(holes) < from_up, 1, -1))
+    charge = np.where(vacant, 0 if model.electrons < lattice.sites else 2, 1)
+    spin = np.where(vacant, 0, spin)
+    # Where Sz needs flipped spins, those next to a hole cost least.
+    nearness = np.hypot(row[:, None] - row[vacant], col[:, None] - col[vacant]).min(axis=1, initial=lattice.sites)
+    stiffness = 1 + 0.5 * nearness / lattice.sites
+    scores = -10.0 * abs(charges - charge[:, None]) - stiffness[:, None] * abs(spins - spin[:, None])
+    return model.basis.best_configuration(scores, model.electrons, model.spin)
+
+
+def _stripe_lines(lattice: Lattice, pattern: str, holes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's distance to the nearest stripe, and the number of stripes before it. Stripes are about full."""
+    row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
+    if pattern not in STRIPES:
+        return np.zeros_like(row), np.zeros_like(row)
+    across = {"vertical": col, "horizontal": row, "diagonal": col - row}[pattern]
+    length = {"vertical": lattice.rows, "horizontal": lattice.cols, "diagonal": min(lattice)}[pattern]
+    count = max(1, int(holes / length + 0.5))
+    # The lines cut the lattice into strips of equal area, with half a strip at each edge.
+    lines = np.sort(across)[((np.arange(count) + 0.5) * lattice.sites / count).astype(int)]
+    # Holes on a diagonal lie on one sublattice, and the order changes phase across it just as across a row.
+    return abs(across[:, None] - lines).min(axis=1), (across[:, None] > lines).sum(axis=1)
+
+
+def _spread(row: np.ndarray, col: np.ndarray, distance: np.ndarray, spin: np.ndarray, removed: np.ndarray) -> np.ndarray:
+    """Mark a site for each spin in `removed`.
+
+    The least `distance` comes first, then the right `spin`, then being far from the other marks and the edges.
+    """
+
+    def repulsion(d_row: np.ndarray, d_col: np.ndarray) -> np.ndarray:
+        return (d_row**2 + d_col**2 + 1e-3) ** -1.5
+
+    walls = sum(0.5 * (2.0 * gap + 1) ** -3 for gap in (row, col, row.max() - row, col.max() - col))
+    potential = 1e3 * distance + walls
+    chosen = np.zeros(len(row), dtype=bool)
+
+    def place(wanted: int) -> int:
+        site = int(np.where(chosen, np.inf, potential.round(6) + 100 * (spin != wanted)).argmin())
+        toggle(site)
+        return site
+
+    def toggle(site: int) -> None:
+        chosen[site] ^= True
+        potential[:] += (1 if chosen[site] else -1) * repulsion(row - row[site], col - col[site])
+
+    sites = [place(wanted) for wanted in removed]
+    for _ in range(20):
+        for number, wanted in enumerate(removed):
+            toggle(sites[number])
+            sites[number] = place(wanted)
+    return chosen
+
+
+def product_state(backend: Backend, model: Model, configuration: np.ndarray, symmetry: str) -> Peps:
+    legs = (model.basis.leg(symmetry), *(Leg((0,), dual) for dual in DUALS[1:]))
+    tensors = []
+    for state in configuration:
+        layout = make_layout(symmetry, legs, legs[0].charges[state], 1)
+        allowed = np.flatnonzero(legs[0].array() == layout.charge)
+        tensors.append(GrassmannTensor(layout, backend.upload((allowed == state) * 1.0), backend))
+    return Peps(model.lattice, model.basis, tuple(tensors), {bond: np.ones(1) for bond in model.lattice.bonds})
+
+
+def random_state(
+    backend: Backend,
+    model: Model,
+    configuration: np.ndarray,
+    generator: np.random.Generator,
+    *,
+    D: int = 5,
+    symmetry: str = "U1",
+) -> Peps:
+    """Random tensors with the site charges of `configuration`, and bonds that carry nothing or one local change."""
+    packed = model.basis.packed()
+    changes = sorted({int(a - b) for a in packed for b in packed}, key=lambda c: (abs(reduced("U1", c)) != 1, abs(c), c))
+    changes = [0, *(change for change in changes if change)]
+    legs = [[model.basis.leg(symmetry), *(Leg((0,), dual) for dual in DUALS[1:])] for _ in configuration]
+    for bond in model.lattice.bonds:
+        for site, axis in zip(bond, bond_axes(model.lattice, bond)):
+            legs[site][axis] = make_leg(symmetry, np.resize(changes, D), dual=DUALS[axis])
+    layouts = [make_layout(symmetry, tuple(own), own[0].charges[state], 1) for own, state in zip(legs, configuration)]
+    tensors = [GrassmannTensor(layout, backend.upload(generator.normal(size=layout.size)), backend) for layout in layouts]
+    return Peps(model.lattice, model.basis, tuple(tensors))

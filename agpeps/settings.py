@@ -1,0 +1,114 @@
+"""Checked settings. Job files and Python calls go through the same classes, so they get the same messages."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
+
+from agpeps import limits
+from agpeps.errors import InputError, suggestion
+
+Check = Callable[[Any], Any]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
+
+    @classmethod
+    def check(cls, values: Mapping[str, Any]) -> Self:
+        """Validate `values`, in which None stands for the default. An error names the key, value and remedy."""
+        try:
+            return cls.model_validate({key: value for key, value in values.items() if value is not None})
+        except ValidationError as error:
+            faults = error.errors()
+            fault = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
+        key = str(fault["loc"][0]) if fault["loc"] else ""
+        if fault["type"] == "missing":
+            raise InputError(f"{key} is missing: add {key} = ...")
+        if fault["type"] == "extra_forbidden":
+            raise InputError(f"{key} = {shown(fault['input'])}: unknown key; {suggestion(key, cls.model_fields)}")
+        reason = fault["msg"].removeprefix("Value error, ")
+        raise InputError(f"{key} = {shown(fault['input'])}: {reason}" if key else reason)
+
+
+def shown(value: Any) -> str:
+    """A value as it fits in one line of a message."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return repr(value)[:200] if isinstance(value, str) else " ".join(reprlib.repr(value).split())
+
+
+def rule(check: Check) -> PlainValidator:
+    return PlainValidator(check)
+
+
+def checked(key: str, value: Any, check: Check) -> Any:
+    """Apply one check outside a `Settings` class."""
+    try:
+        return check(value)
+    except ValueError as error:
+        raise InputError(f"{key} = {shown(value)}: {error}") from None
+
+
+def _is_real(value: Any) -> bool:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        return False
+    return isinstance(value, numbers.Integral) or math.isfinite(value)
+
+
+def _quotes(value: Any) -> str:
+    return ", without quotes" if isinstance(value, str) else ""
+
+
+def whole(low: int, high: int, *, words: tuple[str, ...] = ()) -> Check:
+    """A whole number within limits (1e4 counts as one), or one of `words`."""
+
+    def check(value: Any) -> int | str:
+        if isinstance(value, str) and value.lower() in words:
+            return value.lower()
+        if not _is_real(value) or value != int(value) or not low <= value <= high:
+            others = "".join(f", or {word!r}" for word in words)
+            raise ValueError(f"expected a whole number from {low} to {high:,}{others or _quotes(value)}")
+        return int(value)
+
+    return check
+
+
+def real(low: float = -limits.COUPLING, high: float = limits.COUPLING, *, above: bool = False) -> Check:
+    """A finite number within limits. With `above`, the lower limit itself is refused."""
+
+    def check(value: Any) -> float:
+        if not _is_real(value) or not low <= value <= high or (above and value == low):
+            span = f"above {low:g} and at most {high:g}" if above else f"from {low:g} to {high:g}"
+            raise ValueError(f"expected a finite number {span}{_quotes(value)}")
+        return float(value)
+
+    return check
+
+
+def word(*choices: str) -> Check:
+    """One of some words, in any case."""
+
+    def check(value: Any) -> str:
+        name = str(value).strip().lower().replace("-", "_").replace(" ", "_").replace("é", "e")
+        if not isinstance(value, str) or name not in choices:
+            raise ValueError(suggestion(name, choices))
+        return name
+
+    return check
+
+
+def one_or_more(item: Check) -> Check:
+    """One value or a list of them, as a tuple."""
+
+    def check(value: Any) -> tuple[Any, ...]:
+        values = list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
+        if not values:
+            raise ValueError("expected at least one value")
+        return tuple(map(item, values))
+
+    return check

@@ -1,0 +1,1 @@
+"""Variational Monte Carlo: walkers, estimators, statistics and optimisers."""

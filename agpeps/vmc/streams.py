@@ -1,0 +1,32 @@
+"""Random numbers that depend on neither backend, batch size, threads nor ranks.
+
+The generator is counter based. A walker's numbers for a sweep follow from the seed, its global number and the number
+of the sweep, so the whole state of all streams is the count of sweeps done.
+"""
+
+import secrets
+
+import numpy as np
+
+from agpeps import limits
+
+MOVES, STARTS, STEPS, NOISE, RACE, STAGES = range(6)
+
+
+def fresh_seed() -> int:
+    return secrets.randbelow(2**31)
+
+
+def child_seed(seed: int, purpose: int, number: int) -> int:
+    return int(np.random.SeedSequence([seed, purpose, number]).generate_state(1, np.uint64)[0]) & limits.SEED
+
+
+def generator(seed: int, purpose: int, number: int = 0, skipped_blocks: int = 0) -> np.random.Generator:
+    key, counter = np.array([seed, purpose], np.uint64), np.array([skipped_blocks, 0, number, 0], np.uint64)
+    return np.random.Generator(np.random.Philox(key=key, counter=counter))
+
+
+def uniform(seed: int, sweep: int, first_walker: int, walkers: int, count: int) -> np.ndarray:
+    """Return `count` numbers in [0, 1) for each of some consecutive walkers, as [number, walker]."""
+    blocks = -(-count // 4)  # one step of the counter gives four numbers
+    return generator(seed, MOVES, sweep, first_walker * blocks).random((walkers, 4 * blocks))[:, :count].T
