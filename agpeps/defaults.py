@@ -10,12 +10,12 @@ TIME_STEPS = (0.1, 0.05, 0.02)
 SWEEPS_PER_TIME_STEP = 200
 WEIGHT_TOLERANCE = 1e-5
 RACE_D = 4
-RACE_SWEEPS = 100
+RACE_SWEEPS = 60
+PINNING_STRENGTH = 0.5
 
 STEPS = 200
 STEP_SAMPLES = 2000
 RATE = {"sr": 0.2, "sgd": 0.005}
-FINAL_RATE_SHARE = 0.2
 SHIFT = 1e-3
 MOMENTUM = 0.5
 
@@ -32,4 +32,4 @@ def warmup(rows: int, cols: int) -> int:
 
 
 def race_samples(sites: int) -> int:
-    return max(256, 32768 // sites)
+    return min(max(256, 32768 // sites), 2048)

@@ -1,14 +1,18 @@
 """What agpeps needs from an array library, beyond its autoray namespace."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import autoray
 import numpy as np
 import psutil
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
+
+from agpeps.errors import NumericalError
 
 Array = Any
 """An array of whichever library runs."""
@@ -44,6 +48,11 @@ class Backend:
 
     def __repr__(self) -> str:
         return f"{self.name} on {self.device}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from agpeps.arrays.registry import get_backend
+
+        return get_backend, (self.name, self.device)
 
     @classmethod
     def devices(cls) -> list[str]:
@@ -81,6 +90,10 @@ class Backend:
     def adjoint(self, matrices: Array) -> Array:
         return self.xp.swapaxes(self.conj(matrices), -1, -2)
 
+    def detached(self, array: Array) -> Array:
+        """The array outside any graph for automatic differentiation."""
+        return array
+
     def triangular_factor(self, matrices: Array) -> Array:
         """The R of a reduced QR."""
         return self.xp.linalg.qr(matrices)[1]
@@ -112,9 +125,18 @@ class Backend:
         return nullcontext()
 
     @contextmanager
+    def working(self) -> Iterator[None]:
+        """The `scope`, with faults made uniform: a NaN passes quietly, and a failed decomposition raises one error."""
+        try:
+            with self.scope(), np.errstate(all="ignore"):
+                yield
+        except self.linalg_errors as error:
+            raise NumericalError(f"a decomposition failed: {error}") from error
+
+    @contextmanager
     def limit_threads(self, count: int) -> Iterator[None]:
         """Hold the library's own threads to `count`, and restore them afterwards."""
-        with threadpool_limits(count):
+        with _blas_controller(len(sys.modules)).limit(limits=count):
             yield
 
     def free_bytes(self) -> int:
@@ -128,6 +150,17 @@ class Backend:
     def device_batch_size(self, walker_bytes: int) -> int:
         """Walkers that fill half of the free memory, rounded down to a power of two so that runs repeat."""
         return 1 << max(0, (self.free_bytes() // (2 * walker_bytes)).bit_length() - 1)
+
+
+@lru_cache(maxsize=1)
+def _blas_controller(loaded_modules: int) -> ThreadpoolController:
+    """Searching for the libraries is slow, so it is repeated only after new imports."""
+    return ThreadpoolController()
+
+
+def keep_freed_memory() -> None:
+    """Free one large block. From then on glibc reuses blocks of that size, and does not fault in new pages for each."""
+    np.empty(31 << 20, np.int8)
 
 
 def dtype_name(array: Array) -> str:

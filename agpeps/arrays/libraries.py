@@ -58,6 +58,9 @@ class TorchBackend(Backend):
     def take(self, array: Array, index: Array, axis: int = 0) -> Array:
         return array.index_select(axis, index)
 
+    def detached(self, array: Array) -> Array:
+        return array.detach()
+
     @contextmanager
     def limit_threads(self, count: int) -> Iterator[None]:
         before = self.torch.get_num_threads()

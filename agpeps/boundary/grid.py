@@ -36,11 +36,11 @@ class Boundary(NamedTuple):
     log: Array | float
 
 
-def sector_count(peps: Peps) -> int:
+def sector_count(D: int, symmetry: str) -> int:
     """N. More sectors save arithmetic, but cost calls and, beyond 4, accuracy."""
-    if peps.D < 3:
+    if D < 3:
         return 1
-    return 2 if peps.D < 7 or peps.symmetry == "Z2" else 4
+    return 2 if D < 7 or symmetry == "Z2" else 4
 
 
 class Grid:
@@ -48,7 +48,7 @@ class Grid:
 
     def __init__(self, peps: Peps, accuracy: Accuracy, *, transposed: bool = False) -> None:
         self.backend = peps.backend
-        self.N = sector_count(peps)
+        self.N = sector_count(peps.D, peps.symmetry)
         self.m = -(-accuracy.chi // self.N)
         self.compression = accuracy.compression
         self.dtype = dtype_for(complex_=peps.is_complex, precision=accuracy.precision)

@@ -9,7 +9,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,9 @@ class Layout:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(leg.size for leg in self.legs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return make_layout, (self.symmetry, self.legs, self.charge, self.split, self.sectors, self.pad)
 
     def blocks(self, data: Array) -> list[Array]:
         """View a buffer as its matrices, or as one stack of them if padded."""

@@ -47,11 +47,8 @@ def reduce_site(tensor: GrassmannTensor, order: tuple[int, ...], environment: np
         weighted = block * backend.upload(environment[rows])
         gram = backend.adjoint(weighted) @ weighted
         gram = gram + (_SHIFT * gram + _SHIFT**2) * linalg.identity(backend, gram.shape[-1])
-        try:
-            factors.append(backend.adjoint(xp.linalg.cholesky(gram)))
-            inverses.append(xp.linalg.inv(factors[-1]))
-        except backend.linalg_errors as error:
-            raise NumericalError(f"the QR of a site tensor failed: {error}") from error
+        factors.append(backend.adjoint(xp.linalg.cholesky(gram)))
+        inverses.append(xp.linalg.inv(factors[-1]))
     return Reduced(site, from_blocks(backend, r_layout, factors), inverses)
 
 

@@ -46,6 +46,13 @@ class Position:
     """The last relative change of the bond weights per pass."""
     drift_reported: bool = False
 
+    def share_of(self, phases: list[Phase]) -> float:
+        """The share of the longest possible work that is behind."""
+        if self.phase >= len(phases):
+            return 1.0
+        costs = [phase.sweeps * (1 + (phase.D / 12) ** 4) for phase in phases]
+        return (sum(costs[: self.phase]) + costs[self.phase] * self.sweeps_in_phase / phases[self.phase].sweeps) / sum(costs)
+
 
 class Evolution:
     def __init__(
@@ -62,14 +69,6 @@ class Evolution:
     @property
     def done(self) -> bool:
         return self.position.phase >= len(self.phases)
-
-    def progress(self) -> float:
-        """The share of the longest possible work that is behind."""
-        costs = [phase.sweeps * (1 + (phase.D / 12) ** 4) for phase in self.phases]
-        if self.done:
-            return 1.0
-        now = self.position.phase
-        return (sum(costs[:now]) + costs[now] * self.position.sweeps_in_phase / self.phases[now].sweeps) / sum(costs)
 
     def advance(self) -> None:
         """A pass forwards and one backwards, which make a symmetric step. Weights are compared only after both."""

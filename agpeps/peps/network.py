@@ -82,8 +82,8 @@ class Peps:
         return self.backend.xp.concatenate([tensor.data for tensor in self.tensors])
 
     def with_parameters(self, vector: Array) -> "Peps":
-        spans = pairwise(self.offsets)
-        return Peps(self.lattice, self.basis, tuple(t.with_data(vector[a:b]) for t, (a, b) in zip(self.tensors, spans)))
+        parts = (vector[start:end] for start, end in pairwise(self.offsets))
+        return Peps(self.lattice, self.basis, tuple(GrassmannTensor(t.layout, own) for t, own in zip(self.tensors, parts)))
 
     def check_fits(self, model: Model) -> None:
         """Refuse a model whose lattice, basis or sector this state cannot describe."""

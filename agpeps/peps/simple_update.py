@@ -1,5 +1,6 @@
 """A PEPS with its bond weights kept apart, and passes of gates over it."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -61,6 +62,11 @@ class WeightedPeps:
             for number in range(6):
                 state.apply(identity, peps.D, backwards=number % 2 == 1)
         return state
+
+    def copy(self) -> "WeightedPeps":
+        twin = copy.copy(self)
+        twin.tensors, twin.weights, twin.orders = list(self.tensors), dict(self.weights), list(self.orders)
+        return twin
 
     def bare(self) -> Peps:
         """The tensors and weights as they are, from which the constructor rebuilds this object exactly."""

@@ -12,10 +12,15 @@ from agpeps.peps.network import DUALS, Peps, bond_axes
 
 STRIPES = ("vertical", "horizontal", "diagonal")
 PATTERNS = ("neel", *STRIPES, "random")
+PINNINGS = ("neel", *(f"{name}{part}" for name in STRIPES for part in ("", "_charge", "_spin")))
 
 
-def start_state(backend: Backend, model: Model, pattern: str, seed: int, symmetry: str = "U1U1") -> Peps:
-    """A product state in the named pattern, or random tensors, in the model's sector."""
+def start_state(backend: Backend, model: Model, pattern: str, seed: int, symmetry: str | None = None) -> Peps:
+    """A product state in the named pattern, or random tensors, in the model's sector.
+
+    The update cannot take a product state out of its Sz, so by default that is a symmetry of its tensors too.
+    """
+    symmetry = symmetry or ("U1" if pattern == "random" else "U1U1")
     configuration = pattern_configuration(model, pattern)
     if pattern == "random":
         return random_state(backend, model, configuration, np.random.default_rng(seed), symmetry=symmetry)
@@ -53,6 +58,18 @@ def pattern_configuration(model: Model, pattern: str) -> np.ndarray:
     stiffness = 1 + 0.5 * nearness / lattice.sites
     scores = -10.0 * abs(charges - charge[:, None]) - stiffness[:, None] * abs(spins - spin[:, None])
     return model.basis.best_configuration(scores, model.electrons, model.spin)
+
+
+def pinning_fields(model: Model, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return mu and h of unit strength: mu draws holes to the stripes, and h holds the Néel order between them."""
+    lattice = model.lattice
+    pattern, _, part = name.partition("_")
+    row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
+    distance, domain = _stripe_lines(lattice, pattern, abs(lattice.sites - model.electrons))
+    on_stripe = (distance == 0) & (pattern in STRIPES)
+    mu = np.sign(model.electrons - lattice.sites) * on_stripe * (part != "spin")
+    h = (1 - 2 * ((row + col + domain) % 2)) * ~on_stripe * (part != "charge")
+    return mu.astype(float), h.astype(float)
 
 
 def _stripe_lines(lattice: Lattice, pattern: str, holes: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agpeps.arrays.backend import Array, dtype_for
-from agpeps.boundary.grid import Accuracy, Boundary, Grid, sector_count
+from agpeps.boundary.grid import Accuracy, Boundary, Grid
 from agpeps.boundary.strip import Strip, middle_strip, strips
 from agpeps.boundary.tables import BOTTOM
 from agpeps.grassmann.legs import reduced
@@ -53,7 +53,7 @@ class Sampler:
     def __init__(self, peps: Peps, model: Model | None, accuracy: Accuracy, poll: Callable[[], None] = lambda: None) -> None:
         self.backend, self.model, self.accuracy, self.poll = peps.backend, model, accuracy, poll
         complex_ = peps.is_complex or (model is not None and model.is_complex)
-        self.peps = peps.astype(dtype_for(complex_=complex_))
+        self.peps = peps.mapped(lambda t: t.with_data(t.backend.detached(t.data))).astype(dtype_for(complex_=complex_))
 
     @cached_property
     def by_rows(self) -> Grid:
@@ -159,30 +159,3 @@ class Sampler:
         """Choices of a move, and the ratios of amplitudes above which it is accepted, for rows and for columns."""
         choice, chance = random.reshape(2, 2, -1, random.shape[1])
         return self.backend.upload(moves.choices(choice)), self.backend.upload(np.sqrt(1 - chance))
-
-
-class Footprint(NamedTuple):
-    """Bytes, roughly."""
-
-    step: int
-    """The largest array of one walker's step."""
-    walker: int
-    """All that one walker holds at once."""
-    compiled: int
-    """The blocks and tables of the sites."""
-
-
-def footprint(peps: Peps, accuracy: Accuracy) -> Footprint:
-    """What sampling needs, counting every site as the largest."""
-    return footprint_of(peps.lattice, peps.D, sector_count(peps), accuracy, peps.offsets[-1], complex_=peps.is_complex)
-
-
-def footprint_of(lattice: tuple[int, int], D: int, N: int, accuracy: Accuracy, parameters: int, *, complex_: bool) -> Footprint:
-    item = np.dtype(dtype_for(complex_=complex_, precision=accuracy.precision)).itemsize
-    short, long = sorted(lattice)
-    chi = min(accuracy.chi, N * D ** min(long // 2, max(short - 1, 1), 8))
-    tensor = chi * -(-chi // N) * D * item
-    step = tensor * D * (D if accuracy.compression == "svd" else 1)
-    walker = 4 * short * long * tensor + (long + 12) * step
-    tables = 16 * short * long * chi * D * D * (4 if chi * D * D > 1 << 15 else 8)
-    return Footprint(step, walker, tables + 10 * parameters * item)

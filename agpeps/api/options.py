@@ -1,0 +1,100 @@
+"""The options of each function, which are also the keys of the stage of that name."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import model_validator
+
+from agpeps import defaults, limits
+from agpeps.boundary.grid import Accuracy
+from agpeps.errors import InputError
+from agpeps.models.fields import Field, field, per_site
+from agpeps.models.model import Model
+from agpeps.peps.starts import PATTERNS, PINNINGS
+from agpeps.settings import Settings, one_or_more, real, rule, whole, word
+
+Seed = Annotated[int | None, rule(whole(0, limits.SEED))]
+Threads = Annotated[int | None, rule(whole(1, limits.THREADS))]
+_Samples = Annotated[int, rule(whole(2, limits.SAMPLES))]
+_Precision = Annotated[str, rule(word("double", "single"))]
+_Positive = Annotated[float | None, rule(real(0, above=True))]
+
+
+def _site(value: Any) -> tuple[int, ...]:
+    place = one_or_more(whole(0, limits.SIDE))(value)
+    if len(place) != 2:
+        raise ValueError("expected [row, col], counted from 0")
+    return place
+
+
+class Contraction(Settings):
+    threads: Threads = None
+    chi: Annotated[int | str | None, rule(whole(1, limits.CHI, words=("auto",)))] = None
+    precision: _Precision = defaults.AMPLITUDE_PRECISION
+    compression: Annotated[str, rule(word("fit", "svd"))] = defaults.COMPRESSION
+
+    def accuracy(self, D: int) -> Accuracy:
+        """With chi = "auto", this is the accuracy to start from."""
+        return Accuracy(self.chi if isinstance(self.chi, int) else defaults.chi(D), self.precision, self.compression)
+
+    def check_against(self, model: Model) -> None:
+        """Refuse what does not fit the model."""
+
+
+class Sampling(Contraction):
+    seed: Seed = None
+    precision: _Precision = defaults.SAMPLING_PRECISION
+    walkers: Annotated[int | None, rule(whole(1, limits.WALKERS))] = None
+    warmup: Annotated[int | None, rule(whole(0, limits.STEPS))] = None
+
+
+class SampleOptions(Sampling):
+    samples: Annotated[int, rule(whole(1, limits.SAMPLES))]
+
+
+class MeasureOptions(Sampling):
+    samples: Annotated[int | None, rule(whole(2, limits.SAMPLES))] = None
+    target_error: _Positive = None
+    reference: Annotated[tuple[int, int], rule(_site)] = (0, 0)
+
+    @property
+    def planned_samples(self) -> int:
+        return self.samples or defaults.SAMPLES
+
+    def check_against(self, model: Model) -> None:
+        if self.reference[0] >= model.rows or self.reference[1] >= model.cols:
+            raise InputError(f"reference = {list(self.reference)}: expected [row, col] within {model.lattice}, counted from 0")
+
+
+class OptimizeOptions(Sampling):
+    steps: Annotated[int, rule(whole(1, limits.STEPS))] = defaults.STEPS
+    samples: _Samples = defaults.STEP_SAMPLES
+    method: Annotated[str, rule(word(*defaults.RATE))] = "sr"
+    solver: Annotated[str, rule(word("auto", "minsr", "cg"))] = "auto"
+    rate: _Positive = None
+    shift: Annotated[float, rule(real(0))] = defaults.SHIFT
+    momentum: Annotated[float, rule(real(0, 0.999))] = defaults.MOMENTUM
+
+
+class SimpleUpdateOptions(Sampling):
+    """The options for sampling apply to the race of the starts."""
+
+    D: Annotated[tuple[int, ...], rule(one_or_more(whole(1, limits.D)))]
+    start: Annotated[tuple[str, ...] | None, rule(one_or_more(word("race", *PATTERNS)))] = None
+    dt: Annotated[tuple[float, ...], rule(one_or_more(real(0, 10, above=True)))] = defaults.TIME_STEPS
+    sweeps: Annotated[int | None, rule(whole(1, limits.STEPS))] = None
+    tol: Annotated[float, rule(real(0, 1))] = defaults.WEIGHT_TOLERANCE
+    pinning: Annotated[str | None, rule(word(*PINNINGS))] = None
+    pinning_strength: Annotated[float, rule(real())] = defaults.PINNING_STRENGTH
+    pinning_mu: Annotated[Field, rule(field)] = 0.0
+    pinning_h: Annotated[Field, rule(field)] = 0.0
+    precision: _Precision = "double"
+
+    @model_validator(mode="after")
+    def _race_stands_alone(self) -> Self:
+        if self.start and len(self.start) > 1 and "race" in self.start:
+            raise ValueError(f"start = {list(self.start)}: a list is raced anyway, so name only patterns in it")
+        return self
+
+    def check_against(self, model: Model) -> None:
+        for name in ("pinning_mu", "pinning_h"):
+            per_site(name, getattr(self, name), model.lattice)

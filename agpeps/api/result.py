@@ -1,0 +1,88 @@
+"""What a measurement found."""
+
+import csv
+import html
+import math
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_ARRAYS_WITHOUT_ERROR = ("running_energy",)
+
+
+class Result:
+    """Every field of `result.json` is an attribute, and docs/reference.md lists them. Maps are arrays [row][col].
+
+    The error bar of a quantity has that quantity's name plus `_error`.
+    """
+
+    energy_per_site: float
+    energy_per_site_error: float
+    density: np.ndarray
+    sz: np.ndarray
+    warnings: list[str]
+
+    def __init__(self, fields: Mapping[str, Any]) -> None:
+        for name, value in fields.items():
+            is_array = name in _ARRAYS_WITHOUT_ERROR or f"{name.removesuffix('_error')}_error" in fields
+            setattr(self, name, np.array(value) if is_array and isinstance(value, list) else value)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"a result has no field {name!r}; it has {', '.join(vars(self))}")
+
+    def to_dict(self) -> dict[str, Any]:
+        """All fields, as JSON can hold them."""
+        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in vars(self).items()}
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write all maps with their errors, a site per line."""
+        maps = {name: value for name, value in vars(self).items() if name not in _ARRAYS_WITHOUT_ERROR and np.ndim(value) == 2}
+        with Path(path).open("w", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(["row", "col", *maps])
+            writer.writerows([*site, *(values[site] for values in maps.values())] for site in np.ndindex(self.density.shape))
+
+    def summary(self) -> list[tuple[str, str]]:
+        lines = [
+            ("energy per site", with_error(self.energy_per_site, self.energy_per_site_error)),
+            ("variance per site", with_error(self.variance_per_site, self.variance_per_site_error)),
+            ("samples", f"{self.samples:,} from {self.walkers} walkers; D = {self.D}, chi = {self.chi}, {self.precision} precision"),
+            ("acceptance", f"{self.acceptance:.1%}"),
+            ("R-hat", f"{self.r_hat:.3f}"),
+            ("truncation error", f"{self.truncation_error:.1e} in log amplitude"),
+            ("shift at larger chi", f"{self.energy_shift:.1e} +- {self.energy_shift_error:.1e} per site"),
+        ]
+        if self.stripe_direction != "none" and max(self.density.shape) >= 8:
+            wavelength = with_error(self.stripe_wavelength, self.stripe_wavelength_error)
+            lines.append(("strongest density wave", f"{self.stripe_direction}, wavelength {wavelength}"))
+        return lines + [("warning", warning) for warning in self.warnings]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:<23}{value}" for name, value in self.summary())
+
+    def _repr_html_(self) -> str:
+        rows = "".join(f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(value)}</td></tr>" for name, value in self.summary())
+        return f"<table>{rows}</table>{_map_svg(self.density, self.sz)}"
+
+
+def with_error(value: float, error: float) -> str:
+    """Both numbers, to the second digit of the error."""
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 10) if error > 0 else 10
+    return f"{value:.{digits}f} +- {error:.{digits}f}"
+
+
+def _map_svg(density: np.ndarray, sz: np.ndarray) -> str:
+    """Circles whose area is the hole density, and arrows whose length is Sz."""
+    shapes = []
+    for (row, col), hole in np.ndenumerate(1 - density):
+        x, y, reach = 40 * col + 20, 40 * row + 20, 36 * sz[row, col]
+        head = math.copysign(min(abs(reach), 5), reach)
+        shapes.append(f"<circle cx='{x}' cy='{y}' r='{min(19, 30 * abs(hole) ** 0.5):.1f}' fill='#9ccb9c'/>")
+        shapes.append(
+            f"<path d='M{x} {y + reach:.1f}V{y - reach:.1f}m{-head:.1f} {head:.1f}l{head:.1f} {-head:.1f}l{head:.1f} {head:.1f}' "
+            f"fill='none' stroke-width='2' stroke='{'#b2182b' if reach > 0 else '#2166ac'}'/>"
+        )
+    return f"<svg width='{40 * density.shape[1]}' height='{40 * density.shape[0]}'>{''.join(shapes)}</svg>"

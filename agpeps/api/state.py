@@ -1,0 +1,211 @@
+"""The state that users hold."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agpeps.api.memory import need_of, require_memory
+from agpeps.api.options import Contraction
+from agpeps.arrays.backend import Array, dtype_for
+from agpeps.arrays.registry import backend_of, get_backend, move, to_host
+from agpeps.errors import InputError, NumericalError
+from agpeps.grassmann.dispatch import GrassmannTensor
+from agpeps.interop import quimb
+from agpeps.io.container import Tree, read_tree, write_tree
+from agpeps.io.peps_format import peps_from_tree, peps_to_tree
+from agpeps.io.provenance import versions
+from agpeps.models.catalogue import build_model
+from agpeps.models.model import Model
+from agpeps.peps import exact
+from agpeps.peps.network import Peps
+from agpeps.vmc import truncation, walkers
+from agpeps.vmc.communicator import Communicator
+from agpeps.vmc.footprint import Size
+from agpeps.vmc.jacobian import Columns
+from agpeps.vmc.sampler import Sampler
+from agpeps.vmc.team import Team
+
+_EXACT_SITES = 12
+
+
+class State:
+    """A fermionic PEPS. It is immutable: functions return new states.
+
+    `model` is the model that it was last made for, if any. `info` says how: the winning `start` and the `race` after
+    a simple update, or the `history` of an optimisation.
+    """
+
+    def __init__(self, peps: Peps, model: Model | None = None, info: Mapping[str, Any] | None = None) -> None:
+        self._peps = peps
+        self.model = model
+        self.info = dict(info or {})
+
+    @property
+    def rows(self) -> int:
+        return self._peps.lattice.rows
+
+    @property
+    def cols(self) -> int:
+        return self._peps.lattice.cols
+
+    @property
+    def D(self) -> int:
+        """The largest bond dimension."""
+        return self._peps.D
+
+    @property
+    def backend(self) -> str:
+        return self._peps.backend.name
+
+    @property
+    def device(self) -> str:
+        return self._peps.backend.device
+
+    @property
+    def tensors(self) -> list[list[GrassmannTensor]]:
+        """[row][col], each with the legs [physical, up, left, down, right]."""
+        return [list(self._peps.tensors[row * self.cols : (row + 1) * self.cols]) for row in range(self.rows)]
+
+    def __repr__(self) -> str:
+        start = f", start={self.info['start']!r}" if "start" in self.info else ""
+        return f"State({self._peps.lattice}, D={self.D}, backend={self.backend!r}{start})"
+
+    def to(self, backend: str, device: str | None = None) -> "State":
+        """The same state in another array library, or on another device."""
+        return State(self._peps.to(get_backend(backend, device)), self.model, self.info)
+
+    def parameters(self) -> Array:
+        """All elements that conserve the electron number, as one vector in the state's library."""
+        with self._peps.backend.scope():
+            return self._peps.without_spin_symmetry().parameters()
+
+    def with_parameters(self, parameters: Array) -> "State":
+        """The state with another such vector. It lives in the vector's library, and keeps its place in autodiff."""
+        backend = backend_of(parameters)
+        parameters = np.array(parameters) if backend.name == "numpy" else parameters
+        with self._peps.backend.scope():
+            template = self._peps.without_spin_symmetry()
+        if tuple(parameters.shape) != (template.offsets[-1],):
+            raise InputError(f"parameters has shape {tuple(parameters.shape)}: expected ({template.offsets[-1]},)")
+        return State(template.with_parameters(parameters), self.model)
+
+    def log_amplitudes(
+        self,
+        configs: Array,
+        *,
+        chi: int | str | None = None,
+        precision: str | None = None,
+        compression: str | None = None,
+        threads: int | None = None,
+    ) -> tuple[Array, Array]:
+        """Return the sign (a phase, if complex) and log |amplitude| of configurations [..., rows, cols].
+
+        A zero amplitude has sign 0 and logarithm -inf. The arrays come in the library of `configs`.
+        """
+        options = Contraction.check({"chi": chi, "precision": precision, "compression": compression, "threads": threads})
+        flat, shape = self._configurations(configs)
+        with Team(self._peps.backend, Communicator(), options.threads).active() as team:
+            found = walkers.amplitudes(team, _sampler(team, self._peps, options, flat), flat)
+        if np.isnan(found.logs).any() or np.isnan(found.phases).any():
+            raise NumericalError("an amplitude is not finite: does the state hold a NaN?")
+        return move(found.phases.reshape(shape), backend_of(configs)), move(found.logs.reshape(shape), backend_of(configs))
+
+    def log_derivatives(
+        self,
+        configs: Array,
+        *,
+        chi: int | str | None = None,
+        precision: str | None = None,
+        compression: str | None = None,
+        threads: int | None = None,
+    ) -> Array:
+        """Return d log(amplitude) / d parameters as [..., parameter], in the library of `configs`."""
+        options = Contraction.check({"chi": chi, "precision": precision, "compression": compression, "threads": threads})
+        flat, shape = self._configurations(configs)
+        with Team(self._peps.backend, Communicator(), options.threads).active() as team:
+            peps = self._peps.without_spin_symmetry()
+            if not len(flat):
+                return move(np.zeros((*shape, peps.offsets[-1])), backend_of(configs))
+            stored = team.backend.xp.concatenate(team.map(_sampler(team, peps, options, flat), "derivatives", flat))
+            return move(Columns(peps).dense(stored, flat).reshape(*shape, peps.offsets[-1]), backend_of(configs))
+
+    def wavefunction(self) -> Array:
+        """All amplitudes of a small lattice, exactly, with an axis per site. PyTorch and JAX can differentiate it."""
+        if self._peps.lattice.sites > _EXACT_SITES:
+            raise InputError(f"a {self._peps.lattice} lattice has too many amplitudes: the limit is {_EXACT_SITES} sites")
+        with self._peps.backend.scope():
+            return exact.wavefunction(self._peps)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write an HDF5 file. An existing file is replaced only once the new one is whole."""
+        write_tree(Path(path), "state", {"state": state_to_tree(self), "versions": versions(self.backend)})
+
+    def to_quimb(self) -> Any:
+        """A quimb PEPS of symmray fermionic arrays, in the state's library."""
+        with self._peps.backend.scope():
+            return quimb.to_quimb(self._peps)
+
+    def _configurations(self, configs: Array) -> tuple[np.ndarray, tuple[int, ...]]:
+        size = self._peps.basis.size
+        try:
+            array = to_host(configs)
+        except ValueError:
+            raise InputError(f"configs is ragged: expected the shape [n, {self.rows}, {self.cols}]") from None
+        if array.shape[-2:] != self._peps.lattice:
+            raise InputError(f"configs has shape {array.shape}: expected [n, {self.rows}, {self.cols}]")
+        if array.dtype.kind not in "iuf" or not np.isin(array, range(size)).all():
+            raise InputError(f"configs must hold whole numbers from 0 to {size - 1}")
+        return array.reshape(-1, self._peps.lattice.sites).astype(np.int8), array.shape[:-2]
+
+
+def _sampler(team: Team, peps: Peps, options: Contraction, configurations: np.ndarray) -> Sampler:
+    require_memory(team, need_of(team, None, Size.of(peps), options))
+    accuracy = options.accuracy(peps.D)
+    if options.chi == "auto":
+        accuracy = accuracy._replace(chi=truncation.chi_for_amplitudes(team, peps, accuracy, configurations[:16]))
+    return team.sampler(peps, None, accuracy)
+
+
+def peps_of(state: State) -> Peps:
+    if not isinstance(state, State):
+        raise InputError(f"expected a state, as from simple_update or load, not a {type(state).__name__}")
+    return state._peps
+
+
+def state_to_tree(state: State) -> Tree:
+    with state._peps.backend.scope():
+        peps = state._peps.astype(dtype_for(complex_=state._peps.is_complex))
+        tree = peps_to_tree(peps)
+    if not np.isfinite(tree["elements"]).all():
+        raise NumericalError("the state holds a value that is not finite, so it is not saved")
+    return tree | {"model": state.model and state.model.describe(), "info": state.info}
+
+
+def state_from_tree(tree: Tree, backend: Any) -> State:
+    try:
+        with backend.scope():
+            return State(peps_from_tree(tree, backend), tree["model"] and build_model(tree["model"]), tree["info"])
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(f"the state is incomplete or inconsistent ({error!r})") from None
+
+
+def load(path: str | PathLike[str], backend: str = "numpy", *, device: str | None = None) -> State:
+    """Read a state file, or the state in the checkpoint of a finished stage."""
+    chosen = get_backend(backend, device)
+    _, tree = read_tree(Path(path))
+    try:
+        if not tree.get("state"):
+            raise InputError("this checkpoint holds no finished state; go on with agpeps run --resume")
+        return state_from_tree(tree["state"], chosen)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def from_quimb(peps: Any) -> State:
+    """Convert a quimb PEPS of symmray fermionic arrays with Hubbard sites. It stays in its array library."""
+    return State(quimb.from_quimb(peps))

@@ -1,0 +1,157 @@
+"""A simple update as a run: a race of the starts, spread over the ranks, then the evolution on rank 0."""
+
+from dataclasses import replace
+from typing import Any
+
+from agpeps import defaults
+from agpeps.api.measuring import MeasureRun
+from agpeps.api.options import MeasureOptions, SimpleUpdateOptions
+from agpeps.api.run import Run
+from agpeps.errors import NumericalError
+from agpeps.io.container import Tree
+from agpeps.io.peps_format import peps_from_tree, peps_to_tree
+from agpeps.models.fields import per_site
+from agpeps.models.model import Model
+from agpeps.peps import starts
+from agpeps.peps.evolution import Evolution, Phase, Position, schedule
+from agpeps.peps.network import Peps
+from agpeps.peps.simple_update import WeightedPeps
+from agpeps.vmc.statistics import analyse
+from agpeps.vmc.team import Team
+
+_RACE_SHARE = 0.4
+
+
+def pinned_model(model: Model, options: SimpleUpdateOptions) -> Model:
+    mu, h = (per_site(name, getattr(options, name), model.lattice) for name in ("pinning_mu", "pinning_h"))
+    if options.pinning:
+        named = starts.pinning_fields(model, options.pinning)
+        mu, h = mu + options.pinning_strength * named[0], h + options.pinning_strength * named[1]
+    return model.pinned(mu, h) if mu.any() or h.any() else model
+
+
+def entrants(options: SimpleUpdateOptions, pinned: Model, *, continues: bool) -> list[str]:
+    """The patterns to start from. There are none if the update goes on from a state."""
+    if options.start is None and continues:
+        return []
+    if options.start in (None, ("race",)):
+        return starts.sensible_patterns(pinned) if pinned.lattice.bonds else ["neel"]
+    return list(dict.fromkeys(options.start or ()))
+
+
+def race_phases(options: SimpleUpdateOptions, *, pinned: bool) -> list[Phase]:
+    sweeps = min(options.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
+    return schedule([min(options.D[0], defaults.RACE_D)], options.dt[:1], sweeps, pinned=pinned)
+
+
+class SimpleUpdateRun(Run):
+    def __init__(self, team: Team, peps: Peps | None, model: Model, options: SimpleUpdateOptions, seed: int) -> None:
+        self.team, self.given, self.model, self.options, self.seed = team, peps, model, options, seed
+        self.pinned = pinned_model(model, options)
+        self.patterns = entrants(options, self.pinned, continues=peps is not None)
+        self.phases = schedule(options.D, options.dt, options.sweeps, pinned=self.pinned is not model)
+        self.race: list[dict[str, Any]] = []
+        self.leader: Tree | None = None
+        self.position = Position()
+        self._kept: WeightedPeps | None = None
+        """The state after the last whole piece."""
+        self._evolution: Evolution | None = None
+
+    @property
+    def _racing(self) -> bool:
+        return len(self.patterns) > 1 and len(self.race) < len(self.patterns)
+
+    @property
+    def winner(self) -> str:
+        finished = [entry for entry in self.race if entry["energy_per_site"] is not None]
+        if finished:
+            return str(min(finished, key=lambda entry: round(entry["energy_per_site"], 7))["start"])
+        return self.patterns[0] if self.patterns else "state"
+
+    @property
+    def done(self) -> bool:
+        return self.position.phase >= len(self.phases)
+
+    def advance(self) -> None:
+        if self._racing:
+            return self._race_round()
+        position = self.position
+        if self.team.comm.rank == 0:
+            self.team.poll()
+            evolution, self._evolution = self._evolution or self._begin(), None
+            evolution.advance()
+            self._evolution, position = evolution, replace(evolution.position)
+            self._kept = evolution.state.copy()
+        self.position = self.team.comm.broadcast(position)
+
+    def _start(self, pattern: str) -> WeightedPeps:
+        return WeightedPeps.of(starts.start_state(self.team.backend, self.pinned, pattern, self.seed), self.model)
+
+    def _begin(self) -> Evolution:
+        if self._kept:
+            state = self._kept.copy()
+        elif self.leader and self.options.sweeps is None:  # the race's passes would count against a cap
+            state = WeightedPeps(peps_from_tree(self.leader, self.team.backend))
+        elif self.patterns:
+            state = self._start(self.winner)
+        else:
+            assert self.given is not None
+            state = WeightedPeps.of(self.given, self.model)
+        return Evolution(state, self.model, self.pinned, self.phases, self.options.tol, replace(self.position))
+
+    def _race_round(self) -> None:
+        comm, waiting = self.team.comm, self.patterns[len(self.race) :]
+        entry, tree = None, None
+        if comm.rank < len(waiting):
+            with self.team.alone():
+                entry, tree = self._try(waiting[comm.rank])
+        self.race += filter(None, comm.allgather(entry))
+        if self.winner in waiting[: comm.size]:
+            self.leader = comm.broadcast(tree, waiting.index(self.winner))
+
+    def _try(self, pattern: str) -> tuple[dict[str, Any], Tree | None]:
+        """Evolve one start at a small D and measure it. One that ends with no weight in the sector drops out."""
+        entry: dict[str, Any] = {"start": pattern, "energy_per_site": None, "energy_per_site_error": None}
+        sampling = self.options.model_dump(include={"chi", "precision", "compression", "walkers", "warmup"})
+        options = MeasureOptions.check(sampling | {"samples": defaults.race_samples(self.model.lattice.sites)})
+        phases = race_phases(self.options, pinned=self.pinned is not self.model)
+        try:
+            evolution = Evolution(self._start(pattern), self.model, self.pinned, phases, self.options.tol, Position(drift_reported=True))
+            while not evolution.done:
+                self.team.poll()
+                evolution.advance()
+            run = MeasureRun(self.team, evolution.state.peps(), self.model, options, self.seed)
+            while not run.done:
+                run.advance()
+        except NumericalError:
+            return entry, None
+        series = analyse(run.sums.scalars)
+        return entry | {"energy_per_site": series.mean, "energy_per_site_error": series.error}, peps_to_tree(evolution.state.bare())
+
+    def status(self) -> tuple[float, str]:
+        before = _RACE_SHARE / (1 + (max(self.options.D) / 12) ** 2) if len(self.patterns) > 1 else 0.0
+        if self._racing:
+            return before * len(self.race) / len(self.patterns), f"racing {self.patterns[len(self.race)]}"
+        phase = self.phases[min(self.position.phase, len(self.phases) - 1)]
+        text = f"D {phase.D}  dt {phase.dt:g}  pass {self.position.sweeps}{'  pinned' if phase.pinned else ''}"
+        return before + (1 - before) * self.position.share_of(self.phases), text
+
+    def snapshot(self) -> Tree:
+        bare = self._kept and peps_to_tree(self._kept.bare())
+        return {"race": self.race, "leader": None if bare else self.leader, "position": dict(vars(self.position)), "bare": bare}
+
+    def restore(self, tree: Tree) -> None:
+        self.race, self.leader, self.position = tree["race"], tree["leader"], Position(**tree["position"])
+        self._kept = tree["bare"] and WeightedPeps(peps_from_tree(tree["bare"], self.team.backend))
+
+    def last_good_state(self) -> Peps | None:
+        return self._kept.peps() if self._kept else self.given
+
+    def outcome(self) -> tuple[Peps, dict[str, Any]]:
+        comm, peps = self.team.comm, self._kept and self._kept.peps()
+        if comm.size > 1:
+            peps = peps_from_tree(comm.broadcast(peps and peps_to_tree(peps)), self.team.backend)
+        assert peps is not None
+        found = {"seed": self.seed, "start": self.winner, "race": self.race, "sweeps": self.position.sweeps}
+        change = self.position.change
+        return peps, found | {"weight_change": change, "converged": change is not None and change < self.options.tol}

@@ -1,0 +1,133 @@
+"""quimb PEPS of symmray fermionic arrays.
+
+Both libraries have the same rules for legs. They differ in two things:
+
+- symmray's doubly occupied state is c†(down) c†(up), which is minus ours. The sign is converted, so that symmray's
+  operators give the same physics.
+- symmray keeps an odd array even by a dummy mode in front of it, which changes the overall sign alone.
+"""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from agpeps.arrays.backend import dtype_for, is_complex
+from agpeps.arrays.registry import backend_of
+from agpeps.errors import InputError
+from agpeps.grassmann.tensor import GrassmannTensor
+from agpeps.models.basis import SPINFUL, Basis
+from agpeps.models.lattice import Lattice
+from agpeps.peps.network import DUALS, Peps, bond_axes
+
+
+def _library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(f"{name} is not installed: run pip install '.[quimb]' in the agpeps source folder") from None
+
+
+def _basis_signs(basis: Basis) -> np.ndarray:
+    return np.where(np.array(basis.charges) == 2, -1, 1).astype(np.int8)
+
+
+def _bond_names(lattice: Lattice) -> dict[tuple[int, int], tuple[int, int]]:
+    return {end: bond for bond in lattice.bonds for end in zip(bond, bond_axes(lattice, bond))}
+
+
+def to_quimb(peps: Peps) -> Any:
+    quimb, symmray = _library("quimb.tensor"), _library("symmray")
+    peps = peps.without_spin_symmetry()
+    lattice, bonds = peps.lattice, _bond_names(peps.lattice)
+    network = quimb.PEPS.new(
+        Lx=lattice.rows, Ly=lattice.cols, site_ind_id="k{},{}", site_tag_id="I{},{}", x_tag_id="X{}", y_tag_id="Y{}"
+    )
+    odd = sum(tensor.parity for tensor in peps.tensors)
+    for site, tensor in enumerate(peps.tensors):
+        row, col = divmod(site, lattice.cols)
+        axes = [0, *(axis for axis in range(1, 5) if (site, axis) in bonds)]
+        legs = [tensor.legs[axis] for axis in axes]
+        signs = _basis_signs(peps.basis) * (_ordering_sign(odd) if site == 0 else 1)
+        dense = tensor.scale(0, signs).to_dense().reshape(tuple(leg.size for leg in legs))
+        array = symmray.FermionicArray.from_dense(
+            dense, [leg.charges for leg in legs], [leg.dual for leg in legs], tensor.charge, peps.symmetry, tol=0.0, label=(row, col)
+        )
+        physical = tuple((charge, legs[0].charges[:i].count(charge)) for i, charge in enumerate(legs[0].charges))
+        array.modify(indices=(symmray.BlockIndex(linearmap=physical), *array.indices[1:]))
+        names = [f"k{row},{col}", *("b{}-{}".format(*bonds[site, axis]) for axis in axes[1:])]
+        network |= quimb.Tensor(array, names, [f"I{row},{col}", f"X{row}", f"Y{col}"])
+    return network
+
+
+def _ordering_sign(odd: int) -> int:
+    """The sign of moving the dummy modes of `odd` odd arrays to the front, each past the odd arrays before it."""
+    return 1 - 2 * (odd * (odd - 1) // 2 % 2)
+
+
+def from_quimb(network: Any) -> Peps:
+    quimb = _library("quimb.tensor")
+    if not (isinstance(network, quimb.TensorNetwork) and hasattr(network, "Lx") and hasattr(network, "site_ind")):
+        raise InputError(f"expected a quimb PEPS, not a {type(network).__name__}")
+    lattice = Lattice(network.Lx, network.Ly)
+    if network.num_tensors != lattice.sites:
+        raise InputError("expected a PEPS with one tensor per site: absorb its bond weights first")
+    sites = [network[divmod(site, lattice.cols)] for site in range(lattice.sites)]
+    names: list[dict[int, str]] = [{0: network.site_ind(*divmod(site, lattice.cols))} for site in range(lattice.sites)]
+    for (site, axis), (i, j) in _bond_names(lattice).items():
+        shared = sites[i].bonds(sites[j])
+        if len(shared) != 1:
+            raise InputError(f"sites {divmod(i, lattice.cols)} and {divmod(j, lattice.cols)} must share exactly one bond")
+        (names[site][axis],) = shared
+    arrays = [_site_array(tensor, own) for tensor, own in zip(sites, names)]
+    # The two ends of a bond may each lack the charges that they have no block for.
+    sizes: dict[str, dict[Any, int]] = {}
+    for array, own in zip(arrays, names):
+        for index, axis in zip(array.indices, sorted(own)):
+            sizes.setdefault(own[axis], {}).update(index.chargemap)
+    tensors = [_site_tensor(array, own, sizes) for array, own in zip(arrays, names)]
+    factor = _ordering_sign(sum(tensor.parity for tensor in tensors)) * 10.0**network.exponent
+    peps = Peps(lattice, SPINFUL, (tensors[0] * float(factor), *tensors[1:]))
+    peps.check_structure()
+    return peps.astype(dtype_for(complex_=peps.is_complex))
+
+
+def _site_array(tensor: Any, names: dict[int, str]) -> Any:
+    """A site's symmray array with its legs in our order, and all pending signs applied."""
+    if not getattr(tensor.data, "fermionic", False) or str(tensor.data.symmetry) not in ("Z2", "U1", "U1U1"):
+        raise InputError("expected a PEPS of symmray fermionic arrays with Z2, U1 or U1U1 symmetry")
+    if set(tensor.inds) != set(names.values()):
+        raise InputError("expected a PEPS with open boundaries and one physical leg per site")
+    array = tensor.transpose(*(names[axis] for axis in sorted(names))).data
+    array = array.to_blocksparse() if hasattr(array, "to_blocksparse") else array
+    if array.indices[0].dual:
+        raise InputError("expected a ket, but the physical legs of this PEPS are dual")
+    # Turning a bond's arrow round costs its parity, once.
+    turned = [i for i, axis in enumerate(sorted(names)) if DUALS[axis] and not array.indices[i].dual]
+    return array.phase_flip(*turned).phase_sync()
+
+
+def _site_tensor(array: Any, names: dict[int, str], sizes: dict[str, dict[Any, int]]) -> GrassmannTensor:
+    symmetry, axes = str(array.symmetry), sorted(names)
+    paired = symmetry == "U1U1"
+    physical = [(0, 0), (0, 1), (1, 0), (1, 1)] if paired else list(SPINFUL.leg(symmetry).charges)
+    if any(physical.count(charge) != size for charge, size in sizes[names[0]].items()):
+        raise InputError("expected physical legs with the four states of a Hubbard site")
+    labels = [physical, *([c for c, size in sorted(sizes[names[axis]].items()) for _ in range(size)] for axis in axes[1:])]
+    backend, blocks = backend_of(array.get_any_array()), array.blocks
+    dense = np.zeros([len(own) for own in labels], dtype_for(complex_=is_complex(array.get_any_array())))
+    for sector, block in blocks.items():
+        places = [[i for i, label in enumerate(own) if label == charge] for own, charge in zip(labels, sector)]
+        dense[np.ix_(*places)] = backend.download(block)
+
+    def ours(charge: Any, sign: int = 1) -> Any:
+        """symmray's U1U1 charge counts (down, up)."""
+        return (sign * (charge[0] + charge[1]), sign * (charge[1] - charge[0])) if paired else sign * charge
+
+    charges: list[Any] = [[0]] * 5
+    for axis, own, index in zip(axes, labels, array.indices):
+        charges[axis] = [ours(charge, 1 if index.dual == DUALS[axis] else -1) for charge in own]
+    with backend.scope():
+        full = backend.upload(dense.reshape([len(own) for own in charges]))
+        tensor = GrassmannTensor.from_dense(full, charges, DUALS, charge=ours(array.charge), symmetry=symmetry)
+        return tensor.scale(0, _basis_signs(SPINFUL))

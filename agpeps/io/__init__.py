@@ -1,0 +1,1 @@
+"""Files: states, checkpoints, tables and text."""

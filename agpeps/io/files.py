@@ -1,0 +1,68 @@
+"""Reading files as people save them, and writing files so that a crash leaves the old one whole."""
+
+import codecs
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from agpeps.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+UNDECODED = "\ufffd"
+"""Stands for each byte of a legacy code page. It does no harm in a comment."""
+
+
+def checked_size(path: Path, limit: int) -> int:
+    """The size of an ordinary file that is within `limit`."""
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: {'not an ordinary file' if path.exists() else 'no such file'}")
+        size = path.stat().st_size
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if size > limit:
+        raise InputError(f"{path}: the file has {size:,} bytes, and the limit is {limit:,}")
+    return size
+
+
+def read_text(path: Path, limit: int) -> str:
+    """Decode by the byte-order mark, or else as UTF-8, and end every line with a plain newline."""
+    checked_size(path, limit)
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) // 4:
+        encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    text = data.decode(encoding, errors="replace").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: expected a text file, but this one is binary")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
+def write_whole(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
+    """Write a new file beside `path`, flush it to the disk, and only then give it that name."""
+    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.writelines(pieces)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    with suppress(OSError):  # not every file system can flush a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,0 +1,200 @@
+"""Steps of SR or sign SGD, with a way back from a bad one."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agpeps.arrays.backend import Array, dtype_for
+from agpeps.boundary.grid import Accuracy
+from agpeps.errors import NumericalError
+from agpeps.models.model import Model
+from agpeps.peps.network import Peps
+from agpeps.vmc import solvers, streams
+from agpeps.vmc.jacobian import Columns, Jacobian
+from agpeps.vmc.sampler import Samples
+from agpeps.vmc.statistics import Series, chain_mean
+from agpeps.vmc.team import Team
+from agpeps.vmc.walkers import Walkers, walk_soundly
+
+_CLIP = 8.0
+"""In the gradient, local energies are held within this many mean absolute deviations of their median."""
+_MAX_MOVE = 0.1
+"""The largest root-mean-square change of the site tensors in a step. They have norm 1."""
+_MAX_TURN = 0.1
+"""The largest standard deviation of the change of log(psi) in a step, over the square root of the sites."""
+_AVERAGED_SHARE = 1 / 12
+_DECAY_STEPS = 200
+_SPIKE_ERRORS = 6.0
+_MAX_SETBACKS = 8
+
+
+class Method(NamedTuple):
+    name: str
+    solver: str
+    rate: float
+    shift: float
+    momentum: float
+    sweeps: int
+    """Per walker and step."""
+
+
+@dataclass(frozen=True)
+class Memory:
+    """All that an optimisation carries from one step to the next."""
+
+    parameters: Array
+    velocity: Array
+    average: Array
+    """A running mean of the parameters over the latest steps. It is the result, as it averages out their noise."""
+    safe: Array
+    """Parameters whose energy was sampled and found in order."""
+    walkers: Walkers
+    safe_configurations: np.ndarray
+    safe_energy: float = math.inf
+    safe_error: float = 0.0
+    caution: float = 1.0
+    """A factor on the rate, halved at each setback."""
+    setbacks: int = 0
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+
+def prepared(peps: Peps, model: Model, seed: int, noise: float = 0.1) -> Peps:
+    """Free all elements that conserve the electron number, and scale each tensor to norm 1.
+
+    A sample of fixed Sz has no derivative towards elements that break an exact Sz symmetry, so those get `noise`.
+    """
+    backend, xp = peps.backend, peps.backend.xp
+    peps = peps.astype(dtype_for(complex_=peps.is_complex or model.is_complex))
+    peps = _unit_tensors(peps.mapped(lambda tensor: tensor / xp.max(xp.abs(tensor.data))))
+    if peps.symmetry != "U1U1":
+        return peps
+    peps = peps.without_spin_symmetry()
+    random = streams.generator(seed, streams.NOISE)
+    return peps.mapped(
+        lambda t: t.with_data(t.data + backend.upload(random.normal(size=t.layout.size) * noise / math.sqrt(t.layout.size)))
+    )
+
+
+def _unit_tensors(peps: Peps) -> Peps:
+    return peps.mapped(lambda tensor: tensor / tensor.norm())
+
+
+def fresh_memory(peps: Peps, walkers: Walkers) -> Memory:
+    parameters = peps.parameters()
+    return Memory(parameters, parameters * 0, parameters, parameters, walkers, walkers.configurations)
+
+
+class Optimiser:
+    def __init__(self, team: Team, template: Peps, model: Model, accuracy: Accuracy, method: Method) -> None:
+        self.team, self.template, self.model, self.accuracy, self.method = team, template, model, accuracy, method
+        self.columns = Columns(template)
+
+    def step(self, memory: Memory) -> Memory:
+        """Sample the present parameters, and move them. If they turn out bad, go back and step from safe ones."""
+        while True:
+            try:
+                with self.team.comm.guard():
+                    return self._step(memory)
+            except NumericalError as error:
+                if memory.setbacks >= _MAX_SETBACKS or not memory.history:
+                    raise
+                self.team.note(f"step {len(memory.history) + 1}: {error}; going back to the last good state, at half the rate")
+                memory = replace(
+                    memory,
+                    parameters=memory.safe,
+                    average=memory.safe,
+                    velocity=memory.safe * 0,
+                    walkers=replace(memory.walkers, configurations=memory.safe_configurations),
+                    safe_energy=math.inf,
+                    caution=memory.caution / 2,
+                    setbacks=memory.setbacks + 1,
+                )
+
+    def result(self, memory: Memory) -> Peps:
+        """The averaged state. No step has sampled it, so it is checked here."""
+        try:
+            with self.team.comm.guard():
+                self._sample(memory, memory.average, derivatives=False)
+        except NumericalError as error:
+            self.team.note(f"after the last step: {error}; the last good state is returned")
+            return self.template.with_parameters(memory.safe)
+        return self.template.with_parameters(memory.average)
+
+    def _sample(self, memory: Memory, parameters: Array, *, derivatives: bool) -> tuple[Walkers, Samples, np.ndarray, Series]:
+        sampler = self.team.sampler(self.template.with_parameters(parameters), self.model, self.accuracy)
+        walkers, samples = walk_soundly(self.team, sampler, memory.walkers, self.method.sweeps, derivatives=derivatives)
+        energies = clipped(samples.energies)
+        robust = chain_mean(energies.real / self.model.lattice.sites)
+        # The margin rests on the safe state's error alone: a ruined state has a large one of its own.
+        margin = _SPIKE_ERRORS * math.sqrt(2) * memory.safe_error + 1e-4 * abs(memory.safe_energy)
+        if memory.safe_error and robust.mean > memory.safe_energy + margin:
+            raise NumericalError(f"the energy per site jumped from {memory.safe_energy:.5f} to {robust.mean:.5f}")
+        return walkers, samples, energies.ravel(), robust
+
+    def _step(self, memory: Memory) -> Memory:
+        backend, sites, number = self.team.backend, self.model.lattice.sites, len(memory.history)
+        walkers, samples, energies, robust = self._sample(memory, memory.parameters, derivatives=True)
+        rate = self.method.rate * memory.caution / math.sqrt(1 + number / _DECAY_STEPS)
+        with backend.limit_threads(self.team.threads):
+            jacobian = Jacobian(self.columns, self.team.comm, samples.derivatives, samples.configurations)
+            energies = energies - energies.mean()
+            if self.method.name == "sgd":
+                velocity = self._signs(jacobian.adjoint_times(energies), walkers.seed, number)
+            else:
+                velocity = self._natural_gradient(jacobian, energies, memory.velocity)
+            move = rate * math.sqrt(solvers.squared_norm(backend, velocity) / sites)
+            turn = rate * float(np.sqrt(np.mean(np.abs(jacobian.times(velocity)) ** 2) / sites))
+        if not math.isfinite(move + turn):
+            raise NumericalError("the step is not finite")
+        velocity = velocity / self.team.comm.broadcast(max(1.0, move / _MAX_MOVE, turn / _MAX_TURN))
+        parameters = _unit_tensors(self.template.with_parameters(memory.parameters - rate * velocity)).parameters()
+        weight = min(1.0, 1 / (_AVERAGED_SHARE * (number + 1)))
+        series = chain_mean(samples.energies.real / sites)
+        proposed, accepted = samples.tally.sum(axis=0)
+        record = {
+            "step": number + 1,
+            "energy_per_site": series.mean,
+            "energy_per_site_error": series.error,
+            "variance_per_site": series.variance * sites,
+            "acceptance": float(accepted / max(proposed, 1)),
+            "rate": rate,
+        }
+        if robust.mean <= memory.safe_energy + 3 * memory.safe_error:
+            level = robust.mean if math.isinf(memory.safe_energy) else (3 * memory.safe_energy + robust.mean) / 4
+            error = max(robust.error, math.sqrt(robust.variance / len(energies))) if len(energies) >= 16 else 0.0
+            memory = replace(memory, safe=memory.parameters, safe_configurations=walkers.configurations, safe_energy=level, safe_error=error)
+        return replace(
+            memory,
+            parameters=parameters,
+            velocity=velocity,
+            average=memory.average + weight * (parameters - memory.average),
+            walkers=walkers,
+            history=[*memory.history, record],
+        )
+
+    def _natural_gradient(self, jacobian: Jacobian, energies: np.ndarray, previous: Array) -> Array:
+        """SPRING: keep the last direction wherever the new samples say nothing against it."""
+        method = self.method
+        kept = method.momentum * previous
+        unexplained = energies - jacobian.times(kept)
+        solver = solvers.cheaper_solver(jacobian.samples, self.columns.width) if method.solver == "auto" else method.solver
+        if solver == "minsr":
+            return kept + solvers.in_sample_space(jacobian, unexplained, method.shift)
+        tolerance = 1e-11 if self.accuracy.precision == "double" else 1e-3
+        return kept + solvers.matrix_free(jacobian, unexplained, method.shift, tolerance, self.team.poll)
+
+    def _signs(self, gradient: Array, seed: int, number: int) -> Array:
+        """The sign of each component of the gradient, times a random number in (0, 1)."""
+        backend = self.team.backend
+        parts = backend.download(gradient).copy().view(np.float64)
+        signs = np.sign(parts) * (np.abs(parts) > 1e-12 * np.abs(parts).max())
+        return backend.upload((signs * streams.generator(seed, streams.STEPS, number).random(len(parts))).view(self.columns.dtype))
+
+
+def clipped(energies: np.ndarray) -> np.ndarray:
+    centre = np.median(energies.real)
+    distance = np.abs(energies - centre)
+    limit = _CLIP * distance.mean()
+    return centre + (energies - centre) * np.minimum(1, limit / np.maximum(distance, 1e-300))
