@@ -12,6 +12,7 @@ WEIGHT_TOLERANCE = 1e-5
 RACE_D = 4
 RACE_SWEEPS = 60
 PINNING_STRENGTH = 0.5
+TILT = 60.0
 
 STEPS = 200
 STEP_SAMPLES = 2000
@@ -24,7 +25,7 @@ CHECKPOINT_SECONDS = 600.0
 
 
 def chi(D: int) -> int:
-    return max(3 * D, 16)
+    return max(3 * D, 12)
 
 
 def warmup(rows: int, cols: int) -> int:

@@ -63,7 +63,9 @@ def ground_energy(model, hopping=None):
 def energy_of(vector, model, hopping=None):
     """The energy per site of a full Fock-space vector, projected on the model's sector."""
     psi = np.asarray(vector).ravel()[sector(model)[0]]
-    return np.vdot(psi, sector_hamiltonian(model, hopping) @ psi).real / np.vdot(psi, psi).real / (model.rows * model.cols)
+    return (
+        np.vdot(psi, sector_hamiltonian(model, hopping) @ psi).real / np.vdot(psi, psi).real / (model.rows * model.cols)
+    )
 
 
 def free_fermion_energy(model):

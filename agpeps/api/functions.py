@@ -1,7 +1,7 @@
 """The four functions. Each checks its options, finds its backend and ranks, and finishes a run.
 
 All take `threads` (default: this rank's cores), `seed` (default: a fresh one), `comm` (an mpi4py communicator, on all
-of whose ranks the call is then made), and `backend` and `device` (default: those of the state). They change no argument.
+of whose ranks the call is then made), and `backend` and `device` (default: the state's). They change no argument.
 """
 
 import warnings
@@ -33,7 +33,9 @@ Options = TypeVar("Options", bound=Sampling)
 
 
 @contextmanager
-def _session(kind: type[Options], state: State | None, arguments: dict[str, Any]) -> Iterator[tuple[Team, Any, Options, int]]:
+def _session(
+    kind: type[Options], state: State | None, arguments: dict[str, Any]
+) -> Iterator[tuple[Team, Any, Options, int]]:
     """Check a call, and yield its team, its state on the team's backend, its options and its seed."""
     comm, model = Communicator(arguments["comm"]), arguments["model"]
     with comm.guard():
@@ -82,6 +84,7 @@ def simple_update(
     pinning_strength: float | None = None,
     pinning_mu: Any = None,
     pinning_h: Any = None,
+    tilt: float | None = None,
     chi: int | str | None = None,
     precision: str | None = None,
     compression: str | None = None,
@@ -98,7 +101,8 @@ def simple_update(
     `start` is a pattern, a list of patterns to race, or a state. By default the sensible patterns race at a small D,
     and `state.info["start"]` names the winner; the options for sampling apply to that race. `sweeps` caps the passes
     over the bonds at each D. A time step ends early once the bond weights change by less than `tol` per pass.
-    Pinning fields are on up to the largest D, which is then run again without them.
+    Pinning fields are on up to the largest D, which is then run again without them. `tilt` turns all spins of the
+    result away from z by that many degrees, which lowers the sampled energy. It is 60 after a race, and otherwise 0.
     """
     state, start = (start, None) if isinstance(start, State) else (None, start)
     with _session(SimpleUpdateOptions, state, locals()) as (team, peps, options, own_seed):
@@ -118,6 +122,7 @@ def optimize(
     rate: float | None = None,
     shift: float | None = None,
     momentum: float | None = None,
+    tilt: float | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
     chi: int | str | None = None,
     precision: str | None = None,
@@ -133,6 +138,7 @@ def optimize(
     """Lower the energy by `steps` steps of stochastic reconfiguration ("sr") or sign SGD ("sgd").
 
     Each step takes `samples` samples. `callback` gets a dictionary after each, as listed in `state.info["history"]`.
+    `tilt` first turns all spins away from z: by 60 degrees if the state has an exact Sz, and otherwise by 0.
     """
     with _session(OptimizeOptions, state, locals()) as (team, peps, options, own_seed):
         if callback is not None and not callable(callback):
@@ -192,7 +198,7 @@ def sample(
     device: str | None = None,
     comm: Any = None,
 ) -> np.ndarray:
-    """Draw configurations [samples, rows, cols] with probability |psi|^2: all walkers after one sweep, then the next."""
+    """Draw configurations [samples, rows, cols] with probability |psi|^2: every walker's first, then the next."""
     with _session(SampleOptions, state, locals()) as (team, peps, options, own_seed):
         count = options.walkers or default_walkers(options.samples, 8, team.comm.size, least=16, most=1024)
         chains = Chains(team, peps, model, options, count, own_seed, (options.samples, None))

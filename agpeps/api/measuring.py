@@ -25,14 +25,19 @@ def measuring_walkers(options: MeasureOptions, model: Model, ranks: int) -> int:
     sweeps = 2 * defaults.warmup(*model.lattice)
     planned = defaults.SAMPLES if options.target_error else options.planned_samples
     most = max(32, 8192 // model.lattice.sites)
-    return options.walkers or default_walkers(min(planned, options.samples or planned), sweeps, ranks, least=16, most=min(most, 512))
+    return options.walkers or default_walkers(
+        min(planned, options.samples or planned), sweeps, ranks, least=16, most=min(most, 512)
+    )
 
 
 class MeasureRun(Run):
     def __init__(self, team: Team, peps: Peps, model: Model, options: MeasureOptions, seed: int) -> None:
         self.team, self.peps, self.model, self.options, self.seed = team, peps, model, options, seed
         count = measuring_walkers(options, model, team.comm.size)
-        goal = (limits.SAMPLES if options.target_error and not options.samples else options.planned_samples, options.target_error)
+        goal = (
+            limits.SAMPLES if options.target_error and not options.samples else options.planned_samples,
+            options.target_error,
+        )
         self.chains = Chains(team, peps, model, options, count, streams.child_seed(seed, streams.MEASUREMENT, 0), goal)
         self.estimators = Estimators(model, options.reference)
         self.sums = self.estimators.empty(count)
@@ -79,7 +84,12 @@ class MeasureRun(Run):
 
     def snapshot(self) -> Tree:
         sums = self.sums
-        return {"chains": self.chains.snapshot(), "scalars": dict(vars(sums.scalars)), "maps": dict(vars(sums.maps)), "tally": sums.tally}
+        return {
+            "chains": self.chains.snapshot(),
+            "scalars": dict(vars(sums.scalars)),
+            "maps": dict(vars(sums.maps)),
+            "tally": sums.tally,
+        }
 
     def restore(self, tree: Tree) -> None:
         if tree["chains"]["walkers"]:
@@ -93,7 +103,9 @@ class MeasureRun(Run):
         some = chains.walkers.configurations[: min(max(samples // 100, 4), 64)]
         chains.release()
         fine = truncation.finer(accuracy)
-        shift = truncation.energy_shift(*(truncation.evaluate(team, self.peps, self.model, own, some) for own in (accuracy, fine)))
+        shift = truncation.energy_shift(
+            *(truncation.evaluate(team, self.peps, self.model, own, some) for own in (accuracy, fine))
+        )
         found = self.estimators.estimates(self.sums)
         warnings = doubts(found, self.sums, shift, accuracy.chi)
         if found["energy_per_site_error"] > (self.options.target_error or math.inf):

@@ -35,7 +35,7 @@ class Need(NamedTuple):
         return sum(self.parts.values())
 
 
-def expected_size(model: Model, D: int, symmetry: str = "U1U1") -> Size:
+def expected_size(model: Model, D: int, symmetry: str = "U1") -> Size:
     """The size of a state that does not exist yet."""
     lattice = model.lattice
     if min(lattice) == 1:

@@ -10,6 +10,7 @@ from agpeps.api.run import Chains, Run
 from agpeps.io.container import Tree
 from agpeps.models.model import Model
 from agpeps.peps.network import Peps
+from agpeps.peps.tilt import tilted
 from agpeps.vmc import streams
 from agpeps.vmc.optimiser import Memory, Method, Optimiser, fresh_memory, prepared
 from agpeps.vmc.team import Team
@@ -25,8 +26,12 @@ def optimising_walkers(options: OptimizeOptions, ranks: int) -> int:
 class OptimizeRun(Run):
     def __init__(self, team: Team, peps: Peps, model: Model, options: OptimizeOptions, seed: int) -> None:
         self.team, self.model, self.options, self.seed = team, model, options, seed
-        self.template = prepared(peps, model, seed)
-        count, chain_seed = optimising_walkers(options, team.comm.size), streams.child_seed(seed, streams.OPTIMISATION, 0)
+        tilt = defaults.TILT if options.tilt is None and peps.symmetry == "U1U1" else options.tilt
+        self.template = prepared(tilted(peps, model, tilt) if tilt else peps, model, seed)
+        count, chain_seed = (
+            optimising_walkers(options, team.comm.size),
+            streams.child_seed(seed, streams.OPTIMISATION, 0),
+        )
         self.chains = Chains(team, self.template, model, options, count, chain_seed, (options.samples, None))
         self.memory: Memory | None = None
         self._optimiser: Optimiser | None = None
@@ -57,18 +62,25 @@ class OptimizeRun(Run):
 
     def status(self) -> tuple[float, str]:
         steps_per_sweep = self.chains.count / self.options.samples / 2
-        share = (self.chains.sweeps * steps_per_sweep + len(self.history)) / (self.chains.warmup * steps_per_sweep + self.options.steps)
+        share = (self.chains.sweeps * steps_per_sweep + len(self.history)) / (
+            self.chains.warmup * steps_per_sweep + self.options.steps
+        )
         if not self.history:
             return share, "warming up"
         last = self.history[-1]
-        return share, f"step {last['step']}  E/site {last['energy_per_site']:.5f} +- {last['energy_per_site_error']:.5f}"
+        return (
+            share,
+            f"step {last['step']}  E/site {last['energy_per_site']:.5f} +- {last['energy_per_site_error']:.5f}",
+        )
 
     def snapshot(self) -> Tree:
         tree: Tree = {"chains": self.chains.snapshot(), "memory": None}
         if memory := self.memory:
             vectors = {name: self.team.backend.download(getattr(memory, name)) for name in _VECTORS}
             safe_energy = memory.safe_energy if np.isfinite(memory.safe_energy) else None
-            tree["memory"] = vars(memory) | vectors | {"walkers": dict(vars(memory.walkers)), "safe_energy": safe_energy}
+            tree["memory"] = (
+                vars(memory) | vectors | {"walkers": dict(vars(memory.walkers)), "safe_energy": safe_energy}
+            )
         return tree
 
     def restore(self, tree: Tree) -> None:
@@ -76,11 +88,17 @@ class OptimizeRun(Run):
         if saved := tree["memory"]:
             vectors = {name: self.team.backend.upload(saved[name]) for name in _VECTORS}
             safe_energy = np.inf if saved["safe_energy"] is None else saved["safe_energy"]
-            self.memory = Memory(**saved | vectors | {"walkers": Walkers(**saved["walkers"]), "safe_energy": safe_energy})
+            self.memory = Memory(
+                **saved | vectors | {"walkers": Walkers(**saved["walkers"]), "safe_energy": safe_energy}
+            )
 
     def last_good_state(self) -> Peps:
         return self.template.with_parameters(self.memory.safe) if self.memory else self.template
 
     def outcome(self) -> tuple[Peps, dict[str, Any]]:
         assert self.memory is not None
-        return self.optimiser.result(self.memory), {"seed": self.seed, "method": self.options.method, "history": self.history}
+        return self.optimiser.result(self.memory), {
+            "seed": self.seed,
+            "method": self.options.method,
+            "history": self.history,
+        }

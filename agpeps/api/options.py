@@ -10,13 +10,22 @@ from agpeps.errors import InputError
 from agpeps.models.fields import Field, field, per_site
 from agpeps.models.model import Model
 from agpeps.peps.starts import PATTERNS, PINNINGS
+from agpeps.peps.tilt import can_tilt
 from agpeps.settings import Settings, one_or_more, real, rule, whole, word
 
 Seed = Annotated[int | None, rule(whole(0, limits.SEED))]
 Threads = Annotated[int | None, rule(whole(1, limits.THREADS))]
 _Samples = Annotated[int, rule(whole(2, limits.SAMPLES))]
 _Precision = Annotated[str, rule(word("double", "single"))]
+_Tilt = Annotated[float | None, rule(real(0, 90))]
 _Positive = Annotated[float | None, rule(real(0, above=True))]
+
+
+def _check_tilt(tilt: float | None, model: Model) -> None:
+    if tilt and not can_tilt(model):
+        raise InputError(
+            f"tilt = {tilt:g}: only a model with up = down and no preferred spin axis allows it; leave it out"
+        )
 
 
 def _site(value: Any) -> tuple[int, ...]:
@@ -62,7 +71,9 @@ class MeasureOptions(Sampling):
 
     def check_against(self, model: Model) -> None:
         if self.reference[0] >= model.rows or self.reference[1] >= model.cols:
-            raise InputError(f"reference = {list(self.reference)}: expected [row, col] within {model.lattice}, counted from 0")
+            raise InputError(
+                f"reference = {list(self.reference)}: expected [row, col] within {model.lattice}, counted from 0"
+            )
 
 
 class OptimizeOptions(Sampling):
@@ -73,6 +84,10 @@ class OptimizeOptions(Sampling):
     rate: _Positive = None
     shift: Annotated[float, rule(real(0))] = defaults.SHIFT
     momentum: Annotated[float, rule(real(0, 0.999))] = defaults.MOMENTUM
+    tilt: _Tilt = None
+
+    def check_against(self, model: Model) -> None:
+        _check_tilt(self.tilt, model)
 
 
 class SimpleUpdateOptions(Sampling):
@@ -87,6 +102,7 @@ class SimpleUpdateOptions(Sampling):
     pinning_strength: Annotated[float, rule(real())] = defaults.PINNING_STRENGTH
     pinning_mu: Annotated[Field, rule(field)] = 0.0
     pinning_h: Annotated[Field, rule(field)] = 0.0
+    tilt: _Tilt = None
     precision: _Precision = "double"
 
     @model_validator(mode="after")
@@ -96,5 +112,6 @@ class SimpleUpdateOptions(Sampling):
         return self
 
     def check_against(self, model: Model) -> None:
+        _check_tilt(self.tilt, model)
         for name in ("pinning_mu", "pinning_h"):
             per_site(name, getattr(self, name), model.lattice)

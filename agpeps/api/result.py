@@ -39,17 +39,24 @@ class Result:
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write all maps with their errors, a site per line."""
-        maps = {name: value for name, value in vars(self).items() if name not in _ARRAYS_WITHOUT_ERROR and np.ndim(value) == 2}
+        maps = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in _ARRAYS_WITHOUT_ERROR and np.ndim(value) == 2
+        }
         with Path(path).open("w", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(["row", "col", *maps])
-            writer.writerows([*site, *(values[site] for values in maps.values())] for site in np.ndindex(self.density.shape))
+            writer.writerows(
+                [*site, *(values[site] for values in maps.values())] for site in np.ndindex(self.density.shape)
+            )
 
     def summary(self) -> list[tuple[str, str]]:
         lines = [
             ("energy per site", with_error(self.energy_per_site, self.energy_per_site_error)),
             ("variance per site", with_error(self.variance_per_site, self.variance_per_site_error)),
-            ("samples", f"{self.samples:,} from {self.walkers} walkers; D = {self.D}, chi = {self.chi}, {self.precision} precision"),
+            ("samples", f"{self.samples:,} from {self.walkers} walkers"),
+            ("contraction", f"D = {self.D}, chi = {self.chi}, {self.precision} precision"),
             ("acceptance", f"{self.acceptance:.1%}"),
             ("R-hat", f"{self.r_hat:.3f}"),
             ("truncation error", f"{self.truncation_error:.1e} in log amplitude"),
@@ -64,7 +71,10 @@ class Result:
         return "\n".join(f"{name:<23}{value}" for name, value in self.summary())
 
     def _repr_html_(self) -> str:
-        rows = "".join(f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(value)}</td></tr>" for name, value in self.summary())
+        rows = "".join(
+            f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(value)}</td></tr>"
+            for name, value in self.summary()
+        )
         return f"<table>{rows}</table>{_map_svg(self.density, self.sz)}"
 
 
@@ -82,7 +92,8 @@ def _map_svg(density: np.ndarray, sz: np.ndarray) -> str:
         head = math.copysign(min(abs(reach), 5), reach)
         shapes.append(f"<circle cx='{x}' cy='{y}' r='{min(19, 30 * abs(hole) ** 0.5):.1f}' fill='#9ccb9c'/>")
         shapes.append(
-            f"<path d='M{x} {y + reach:.1f}V{y - reach:.1f}m{-head:.1f} {head:.1f}l{head:.1f} {-head:.1f}l{head:.1f} {head:.1f}' "
+            f"<path d='M{x} {y + reach:.1f}V{y - reach:.1f}"
+            f"m{-head:.1f} {head:.1f}l{head:.1f} {-head:.1f}l{head:.1f} {head:.1f}' "
             f"fill='none' stroke-width='2' stroke='{'#b2182b' if reach > 0 else '#2166ac'}'/>"
         )
     return f"<svg width='{40 * density.shape[1]}' height='{40 * density.shape[0]}'>{''.join(shapes)}</svg>"

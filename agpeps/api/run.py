@@ -55,7 +55,14 @@ class Chains:
     """Starts walkers, warms them up, and settles chi."""
 
     def __init__(
-        self, team: Team, peps: Peps, model: Model, options: Sampling, count: int, seed: int, goal: tuple[int, float | None]
+        self,
+        team: Team,
+        peps: Peps,
+        model: Model,
+        options: Sampling,
+        count: int,
+        seed: int,
+        goal: tuple[int, float | None],
     ) -> None:
         """`goal` is the number of samples, and the error bar if one is asked for, that chi = "auto" must serve."""
         self.team, self.peps, self.model, self.count, self.seed, self.goal = team, peps, model, count, seed, goal
@@ -95,7 +102,9 @@ class Chains:
         else:
             self.release()
             some = self.walkers.configurations[:_AUTO_CHI_SAMPLES]
-            self.chosen_chi = truncation.chi_for_energy(self.team, self.peps, self.model, self.accuracy, some, *self.goal)
+            self.chosen_chi = truncation.chi_for_energy(
+                self.team, self.peps, self.model, self.accuracy, some, *self.goal
+            )
             self.accuracy = self.accuracy._replace(chi=self.chosen_chi)
 
     def snapshot(self) -> Tree:

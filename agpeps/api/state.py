@@ -105,13 +105,17 @@ class State:
 
         A zero amplitude has sign 0 and logarithm -inf. The arrays come in the library of `configs`.
         """
-        options = Contraction.check({"chi": chi, "precision": precision, "compression": compression, "threads": threads})
+        options = Contraction.check(
+            {"chi": chi, "precision": precision, "compression": compression, "threads": threads}
+        )
         flat, shape = self._configurations(configs)
         with Team(self._peps.backend, Communicator(), options.threads).active() as team:
             found = walkers.amplitudes(team, _sampler(team, self._peps, options, flat), flat)
         if np.isnan(found.logs).any() or np.isnan(found.phases).any():
             raise NumericalError("an amplitude is not finite: does the state hold a NaN?")
-        return move(found.phases.reshape(shape), backend_of(configs)), move(found.logs.reshape(shape), backend_of(configs))
+        return move(found.phases.reshape(shape), backend_of(configs)), move(
+            found.logs.reshape(shape), backend_of(configs)
+        )
 
     def log_derivatives(
         self,
@@ -123,7 +127,9 @@ class State:
         threads: int | None = None,
     ) -> Array:
         """Return d log(amplitude) / d parameters as [..., parameter], in the library of `configs`."""
-        options = Contraction.check({"chi": chi, "precision": precision, "compression": compression, "threads": threads})
+        options = Contraction.check(
+            {"chi": chi, "precision": precision, "compression": compression, "threads": threads}
+        )
         flat, shape = self._configurations(configs)
         with Team(self._peps.backend, Communicator(), options.threads).active() as team:
             peps = self._peps.without_spin_symmetry()
@@ -135,7 +141,9 @@ class State:
     def wavefunction(self) -> Array:
         """All amplitudes of a small lattice, exactly, with an axis per site. PyTorch and JAX can differentiate it."""
         if self._peps.lattice.sites > _EXACT_SITES:
-            raise InputError(f"a {self._peps.lattice} lattice has too many amplitudes: the limit is {_EXACT_SITES} sites")
+            raise InputError(
+                f"a {self._peps.lattice} lattice has too many amplitudes: the limit is {_EXACT_SITES} sites"
+            )
         with self._peps.backend.scope():
             return exact.wavefunction(self._peps)
 

@@ -16,6 +16,7 @@ from agpeps.peps import starts
 from agpeps.peps.evolution import Evolution, Phase, Position, schedule
 from agpeps.peps.network import Peps
 from agpeps.peps.simple_update import WeightedPeps
+from agpeps.peps.tilt import tilted
 from agpeps.vmc.statistics import analyse
 from agpeps.vmc.team import Team
 
@@ -50,6 +51,9 @@ class SimpleUpdateRun(Run):
         self.pinned = pinned_model(model, options)
         self.patterns = entrants(options, self.pinned, continues=peps is not None)
         self.phases = schedule(options.D, options.dt, options.sweeps, pinned=self.pinned is not model)
+        self.tilt = options.tilt
+        if self.tilt is None and len(self.patterns) > 1:
+            self.tilt = defaults.TILT
         self.race: list[dict[str, Any]] = []
         self.leader: Tree | None = None
         self.position = Position()
@@ -87,6 +91,15 @@ class SimpleUpdateRun(Run):
     def _start(self, pattern: str) -> WeightedPeps:
         return WeightedPeps.of(starts.start_state(self.team.backend, self.pinned, pattern, self.seed), self.model)
 
+    def _tilted(self, state: WeightedPeps) -> Peps:
+        """A random start has found an axis of its own, so it is turned only on request."""
+        peps = state.peps()
+        return (
+            tilted(peps, self.model, self.tilt)
+            if self.tilt and (self.options.tilt or peps.symmetry == "U1U1")
+            else peps
+        )
+
     def _begin(self) -> Evolution:
         if self._kept:
             state = self._kept.copy()
@@ -116,17 +129,21 @@ class SimpleUpdateRun(Run):
         options = MeasureOptions.check(sampling | {"samples": defaults.race_samples(self.model.lattice.sites)})
         phases = race_phases(self.options, pinned=self.pinned is not self.model)
         try:
-            evolution = Evolution(self._start(pattern), self.model, self.pinned, phases, self.options.tol, Position(drift_reported=True))
+            evolution = Evolution(
+                self._start(pattern), self.model, self.pinned, phases, self.options.tol, Position(drift_reported=True)
+            )
             while not evolution.done:
                 self.team.poll()
                 evolution.advance()
-            run = MeasureRun(self.team, evolution.state.peps(), self.model, options, self.seed)
+            run = MeasureRun(self.team, self._tilted(evolution.state), self.model, options, self.seed)
             while not run.done:
                 run.advance()
         except NumericalError:
             return entry, None
         series = analyse(run.sums.scalars)
-        return entry | {"energy_per_site": series.mean, "energy_per_site_error": series.error}, peps_to_tree(evolution.state.bare())
+        return entry | {"energy_per_site": series.mean, "energy_per_site_error": series.error}, peps_to_tree(
+            evolution.state.bare()
+        )
 
     def status(self) -> tuple[float, str]:
         before = _RACE_SHARE / (1 + (max(self.options.D) / 12) ** 2) if len(self.patterns) > 1 else 0.0
@@ -138,7 +155,12 @@ class SimpleUpdateRun(Run):
 
     def snapshot(self) -> Tree:
         bare = self._kept and peps_to_tree(self._kept.bare())
-        return {"race": self.race, "leader": None if bare else self.leader, "position": dict(vars(self.position)), "bare": bare}
+        return {
+            "race": self.race,
+            "leader": None if bare else self.leader,
+            "position": dict(vars(self.position)),
+            "bare": bare,
+        }
 
     def restore(self, tree: Tree) -> None:
         self.race, self.leader, self.position = tree["race"], tree["leader"], Position(**tree["position"])
@@ -148,9 +170,9 @@ class SimpleUpdateRun(Run):
         return self._kept.peps() if self._kept else self.given
 
     def outcome(self) -> tuple[Peps, dict[str, Any]]:
-        comm, peps = self.team.comm, self._kept and self._kept.peps()
+        comm, peps = self.team.comm, self._tilted(self._kept) if self._kept else None
         if comm.size > 1:
-            peps = peps_from_tree(comm.broadcast(peps and peps_to_tree(peps)), self.team.backend)
+            peps = peps_from_tree(comm.broadcast(peps_to_tree(peps) if peps else {}), self.team.backend)
         assert peps is not None
         found = {"seed": self.seed, "start": self.winner, "race": self.race, "sweeps": self.position.sweeps}
         change = self.position.change

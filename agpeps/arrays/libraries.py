@@ -50,7 +50,7 @@ class TorchBackend(Backend):
         return str(array.device)
 
     def upload(self, array: np.ndarray) -> Array:
-        return self.torch.from_numpy(np.require(array, requirements="CW")).to(self.device)
+        return self.torch.from_numpy(np.require(array, requirements=["C", "W"])).to(self.device)
 
     def download(self, array: Array) -> np.ndarray:
         return array.detach().resolve_conj().resolve_neg().cpu().numpy()
@@ -76,7 +76,9 @@ class TorchBackend(Backend):
 
     def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
         # A call costs several times NumPy's, so batches are larger.
-        return super().batch_size(step_bytes // 4, walker_bytes) if self.ragged else self.device_batch_size(walker_bytes)
+        return (
+            super().batch_size(step_bytes // 4, walker_bytes) if self.ragged else self.device_batch_size(walker_bytes)
+        )
 
 
 class JaxBackend(Backend):

@@ -99,5 +99,25 @@ def orthonormal_rows(backend: Backend, rows: Array, metric: Array, unit: Array) 
         gram = (rows * metric) @ backend.adjoint(rows)
         total = xp.sum(xp.real(gram.diagonal(0, -2, -1)).reshape(gram.shape[0], -1), axis=1)
         shift = (1e-12 * total + 1e-200).reshape(-1, 1, 1, 1)
-        rows = xp.linalg.inv(xp.linalg.cholesky(gram + shift * unit)) @ rows
+        rows = _inverse_cholesky(backend, gram + shift * unit, unit) @ rows
     return backend.astype(rows, dtype)
+
+
+def _inverse_cholesky(backend: Backend, gram: Array, unit: Array) -> Array:
+    """1 / L, where L L† = gram.
+
+    For many tiny matrices, a LAPACK call each costs more than eliminating in all of them at once, with the matrix
+    number as the fastest axis: row operations turn [gram | 1] into [L† | 1 / L].
+    """
+    xp, size = backend.xp, gram.shape[-1]
+    count = gram.shape[0] * gram.shape[1]
+    if not backend.ragged or size > 8 or count < 12 * size:
+        return xp.linalg.inv(xp.linalg.cholesky(gram))
+    work = backend.empty((size, 2 * size, count), dtype_name(gram))
+    work[:, :size] = xp.transpose(gram.reshape(count, size, size), (1, 2, 0))
+    work[:, size:] = unit[:, :, None]
+    for i in range(size):
+        row = work[i, i + 1 : size + i + 1]
+        row *= 1 / xp.sqrt(xp.real(work[i, i]))
+        work[i + 1 :, i + 1 : size + i + 1] -= backend.conj(row[: size - i - 1, None]) * row
+    return xp.transpose(work[:, size:], (2, 0, 1)).reshape(-1).reshape(gram.shape)

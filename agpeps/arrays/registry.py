@@ -1,7 +1,6 @@
 """Finding the backend of a name or of an array."""
 
 import importlib.util
-from functools import cache
 from importlib.metadata import entry_points
 
 import autoray
@@ -18,6 +17,7 @@ _classes: dict[str, type[Backend]] = {
     "jax": JaxBackend,
     "cupy": CupyBackend,
 }
+_instances: dict[tuple[type, str, str], Backend] = {}
 _of_type: dict[type, tuple[str, type[Backend]]] = {}
 
 
@@ -50,9 +50,12 @@ def backend_class(name: str) -> type[Backend]:
         try:
             if importlib.util.find_spec(name):
                 importlib.import_module(name)  # it may register a class of its own
-            autoray.get_lib_fn(name, "matmul")
+            if name not in _classes:
+                autoray.get_lib_fn(name, "matmul")
         except (ImportError, ValueError):
-            raise InputError(f"backend = {name!r}: no such array library; {suggestion(name, backend_names())}") from None
+            raise InputError(
+                f"backend = {name!r}: no such array library; {suggestion(name, backend_names())}"
+            ) from None
         _classes.setdefault(name, Backend)
     return _classes[name]
 
@@ -71,7 +74,7 @@ def get_backend(name: str = "numpy", device: str | None = None, *, local_rank: i
     if not matches:
         hint = f"; a GPU needs its driver and the CUDA build of {name}" if name in _EXTRAS else ""
         raise InputError(f"device = {device!r}: backend {name!r} finds only {', '.join(usable)}{hint}")
-    return _instance(kind, name, matches[local_rank % len(matches)])
+    return _instance(name, matches[local_rank % len(matches)])
 
 
 def backend_of(array: Array) -> Backend:
@@ -81,7 +84,7 @@ def backend_of(array: Array) -> Backend:
         name = "numpy" if name == "builtins" or isinstance(array, np.ndarray) else name
         _of_type[type(array)] = name, backend_class(name)
     name, kind = _of_type[type(array)]
-    return _instance(kind, name, kind.device_of(array) or "cpu")
+    return _instance(name, kind.device_of(array) or "cpu")
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -97,6 +100,7 @@ def move(array: Array, backend: Backend) -> Array:
         return backend.upload(np.array(source.download(array)))
 
 
-@cache
-def _instance(kind: type[Backend], name: str, device: str) -> Backend:
-    return kind(name, device)
+def _instance(name: str, device: str) -> Backend:
+    """Backends are compared by identity, so there is one per library and device."""
+    key = _classes[name], name, device
+    return _instances.get(key) or _instances.setdefault(key, _classes[name](name, device))

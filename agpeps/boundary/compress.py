@@ -29,7 +29,9 @@ def boundaries(grid: Grid, e: int, states: list[Array]) -> Iterator[Boundary]:
     for row in rows[:-1]:
         codes = grid.codes(row, states)
         if row == rows[0]:
-            tensors = [grid.backend.take(site.edge(e), states[n]) for site, n in zip(grid.sites[row], grid.numbers[row])]
+            tensors = [
+                grid.backend.take(site.edge(e), states[n]) for site, n in zip(grid.sites[row], grid.numbers[row])
+            ]
             boundary = _finish(grid, row, e, LEFTWARDS, tensors, codes, 0.0)
         else:
             boundary = (_fit if grid.compression == "fit" else _truncate)(grid, row, e, boundary, codes)
@@ -67,7 +69,15 @@ def _open_step(backend: Backend, e: int, face: Face, environment: Array, source:
 
 
 def _fit_step(
-    backend: Backend, e: int, face: Face, environment: Array, source: Array, codes: Array, guide: Array, metric: Array, unit: Array
+    backend: Backend,
+    e: int,
+    face: Face,
+    environment: Array,
+    source: Array,
+    codes: Array,
+    guide: Array,
+    metric: Array,
+    unit: Array,
 ) -> tuple[Array, Array, Array]:
     """Choose the target's tensor to span what `guide` sees of the step. Return it, the environment and its log norm."""
     opened = _open_step(backend, e, face, environment, source, codes)
@@ -88,7 +98,9 @@ def _project(backend: Backend, face: Face, opened: Array, basis: Array, metric: 
     return basis.reshape(*basis.shape[:3], w, -1), environment, _log(backend, norm)
 
 
-def _last_step(backend: Backend, e: int, face: Face, environment: Array, source: Array, codes: Array) -> tuple[Array, Array]:
+def _last_step(
+    backend: Backend, e: int, face: Face, environment: Array, source: Array, codes: Array
+) -> tuple[Array, Array]:
     """The last tensor of a pass takes all that is left."""
     opened = _open_step(backend, e, face, environment, source, codes)
     tensor, norm = normalised(backend, opened.reshape(*opened.shape[:2], 1, face.shape.shape[1], -1))
@@ -120,17 +132,25 @@ def _truncate(grid: Grid, row: int, e: int, source: Boundary, codes: list[Array]
         tensor, left, scale = _project(backend, face, opened, basis, metric)
         tensors.append(tensor)
         log = log + scale
-    tensor, scale = _last_step(backend, e, sites[-1].face(e, RIGHTWARDS, left.shape[2]), left, source.by_left[-1], codes[-1])
+    tensor, scale = _last_step(
+        backend, e, sites[-1].face(e, RIGHTWARDS, left.shape[2]), left, source.by_left[-1], codes[-1]
+    )
     return _finish(grid, row, e, RIGHTWARDS, [*tensors, tensor], codes, log + scale)
 
 
-def _finish(grid: Grid, row: int, e: int, g: int, targets: list[Array], codes: list[Array], log: Array | float) -> Boundary:
+def _finish(
+    grid: Grid, row: int, e: int, g: int, targets: list[Array], codes: list[Array], log: Array | float
+) -> Boundary:
     """Turn the targets of a pass in direction `g`, which are indexed by beta, into a boundary."""
     backend = grid.backend
     forms = []
     for site, target, code in zip(grid.sites[row], targets, codes):
         other = tables.other_form(backend, grid.N, site.charges[DOWN if e == TOP else UP], -g)
-        forms.append(backend.compile(_both_forms, 2)(backend, e, target, site.codes.from_target[e, g], site.codes.sign, other, code))
+        forms.append(
+            backend.compile(_both_forms, 2)(
+                backend, e, target, site.codes.from_target[e, g], site.codes.sign, other, code
+            )
+        )
     ahead, behind = map(list, zip(*forms))
     return Boundary(ahead, behind, log) if g == LEFTWARDS else Boundary(behind, ahead, log)
 

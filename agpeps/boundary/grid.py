@@ -15,7 +15,7 @@ from agpeps.grassmann.legs import number_of
 from agpeps.peps.gauge import bond_importance
 from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps
 
-_METRIC_POWER = 0.7
+_METRIC_POWER = 0.9
 """Compression weights an open leg's squared error by this power of its bond weights."""
 
 
@@ -40,7 +40,7 @@ def sector_count(D: int, symmetry: str) -> int:
     """N. More sectors save arithmetic, but cost calls and, beyond 4, accuracy."""
     if D < 3:
         return 1
-    return 2 if D < 7 or symmetry == "Z2" else 4
+    return 2 if D < 6 or symmetry == "Z2" else 3 if D < 12 else 4
 
 
 class Grid:
@@ -60,7 +60,9 @@ class Grid:
         earlier = dict(zip(order, accumulate((number_of(peps.tensors[site].charge) for site in order), initial=0)))
 
         def compiled(site: int) -> Site:
-            tensor = peps.tensors[site].transpose((PHYSICAL, LEFT, UP, RIGHT, DOWN)) if transposed else peps.tensors[site]
+            tensor = (
+                peps.tensors[site].transpose((PHYSICAL, LEFT, UP, RIGHT, DOWN)) if transposed else peps.tensors[site]
+            )
             return Site(tensor, peps.basis.charges, earlier[site], self.N, self.dtype)
 
         self.sites = [[compiled(site) for site in row] for row in self.numbers]
@@ -78,7 +80,9 @@ class Grid:
     def codes(self, row: int, states: list[Array]) -> list[Array]:
         """Each walker's code at each site of a row, given the states of all sites."""
         own = [states[site] for site in self.numbers[row]]
-        return self.backend.compile(_row_codes, 2)(self.backend, self.N, [site.codes.after for site in self.sites[row]], own)
+        return self.backend.compile(_row_codes, 2)(
+            self.backend, self.N, [site.codes.after for site in self.sites[row]], own
+        )
 
     def vacuum(self, walkers: int) -> Boundary:
         """The boundary beyond the first or last row."""

@@ -90,7 +90,14 @@ def normalised(backend: Backend, array: Array) -> tuple[Array, Array]:
 
 
 def derivative(
-    backend: Backend, face: Face, slices: Slices, spread_out: Array, top: Array, right: Array, jobs: Jobs, amplitude: Array
+    backend: Backend,
+    face: Face,
+    slices: Slices,
+    spread_out: Array,
+    top: Array,
+    right: Array,
+    jobs: Jobs,
+    amplitude: Array,
 ) -> Array:
     """d log(psi) by each parameter of the sampled slice: the step rightwards, with the site left out."""
     walkers, lines, N, _, m_s = spread_out.shape
@@ -102,7 +109,9 @@ def derivative(
         grouped = spread_out.reshape(walkers, lines, -1)
         rows = []
         for behind, ahead, state in zip(grouped, opened.reshape(walkers, -1, grouped.shape[-1]), states.tolist()):
-            flat = xp.concatenate([(ahead[out] @ behind[into].T).reshape(-1) for _, into, out in face.blocks[state]] + [behind[0, :1]])
+            flat = xp.concatenate(
+                [(ahead[out] @ behind[into].T).reshape(-1) for _, into, out in face.blocks[state]] + [behind[0, :1]]
+            )
             rows.append(backend.take(flat, slices.place[state]))
         compact = xp.stack(rows)
     else:

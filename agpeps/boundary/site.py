@@ -62,7 +62,9 @@ class Site:
         self.charges = [tuple((number_of(leg.array()) % N).tolist()) for leg in tensor.legs]
         self.scale = float(backend.download(xp.max(xp.abs(tensor.data)))) if tensor.layout.size else 0.0
         self.scale = self.scale or 1.0
-        self._data = backend.astype(xp.concatenate([tensor.data / self.scale, backend.upload(np.zeros(1, tensor.dtype))]), dtype)
+        self._data = backend.astype(
+            xp.concatenate([tensor.data / self.scale, backend.upload(np.zeros(1, tensor.dtype))]), dtype
+        )
         n = np.array(numbers)
         self._signs = tuple((1 - 2 * ((n * (n - 1) // 2 + n * earlier_charge) % 2)).tolist())
         self._excess = tuple((n - number_of(tensor.charge)).tolist())
@@ -94,7 +96,9 @@ class Site:
     def slices(self, m_t: int) -> Slices:
         """The tables for derivatives, taken in a step rightwards with the source below."""
         backend, charges = self.backend, self.charges
-        back = tables.back_into_groups(backend, self.N, m_t, charges[RIGHT], charges[UP], BOTTOM, RIGHTWARDS, self.multiple)
+        back = tables.back_into_groups(
+            backend, self.N, m_t, charges[RIGHT], charges[UP], BOTTOM, RIGHTWARDS, self.multiple
+        )
         return Slices(back, *self._slice_tables)
 
     @cached_property
@@ -123,7 +127,10 @@ class Site:
             if not self.multiple:
                 spans = _spans(self.layout, self.N, self._excess, e, g, 0)
                 blocks = [
-                    [(flat[span].reshape(out.stop - out.start, into.stop - into.start), into, out) for span, into, out in parts]
+                    [
+                        (flat[span].reshape(out.stop - out.start, into.stop - into.start), into, out)
+                        for span, into, out in parts
+                    ]
                     for flat, parts in zip(blocks, spans)
                 ]
         self._blocks[e, g] = blocks
@@ -187,7 +194,9 @@ def _groups(layout: Layout, N: int, e: int, g: int, multiple: int) -> tuple[tabl
 
 
 @table_cache
-def _spans(layout: Layout, N: int, excess: Charges, e: int, g: int, multiple: int) -> list[list[tuple[slice, slice, slice]]]:
+def _spans(
+    layout: Layout, N: int, excess: Charges, e: int, g: int, multiple: int
+) -> list[list[tuple[slice, slice, slice]]]:
     """For each state and outgoing group: where its block lies, its incoming lines, and its outgoing lines."""
     into, out = _groups(layout, N, e, g, multiple)
     spans: list[list[tuple[slice, slice, slice]]] = []
@@ -203,7 +212,9 @@ def _spans(layout: Layout, N: int, excess: Charges, e: int, g: int, multiple: in
     return spans
 
 
-def _places(layout: Layout, N: int, excess: Charges, e: int, g: int, multiple: int) -> tuple[np.ndarray, np.ndarray, int]:
+def _places(
+    layout: Layout, N: int, excess: Charges, e: int, g: int, multiple: int
+) -> tuple[np.ndarray, np.ndarray, int]:
     """For each parameter its state and its place in that state's blocks, and the size of the largest state."""
     index = _indices(layout)
     h, v, ahead, w = (index[axis] for axis in _axes(e, g))

@@ -1,10 +1,10 @@
 """One row between its two boundaries.
 
-        T --- T --- T --- T
-        |     |     |     |         The environments right of every site come first. A pass from the left then
-        A --- A --- A --- A         finds, at each bond, the amplitude of other states of its two sites. Both
-        |     |     |     |         amplitudes of a ratio have the same environment, so their errors mostly cancel.
-        B --- B --- B --- B
+T --- T --- T --- T
+|     |     |     |         The environments right of every site come first. A pass from the left then
+A --- A --- A --- A         finds, at each bond, the amplitude of other states of its two sites. Both
+|     |     |     |         amplitudes of a ratio have the same environment, so their errors mostly cancel.
+B --- B --- B --- B
 """
 
 from collections.abc import Iterator
@@ -71,7 +71,9 @@ class Strip:
 
     def left_half(self, col: int, left: Array) -> Half:
         backend, face = self.grid.backend, self.grid.sites[self.row][col].face(BOTTOM, RIGHTWARDS, left.shape[2])
-        return Half(face, backend.compile(spread)(backend, face, left, self.bottom.by_left[col]), self.top.by_right[col])
+        return Half(
+            face, backend.compile(spread)(backend, face, left, self.bottom.by_left[col]), self.top.by_right[col]
+        )
 
     def bond(self, col: int, left: Array) -> Bond:
         """The bond between `col` and the next site, given the environment `left` of it. Each is given out once."""
@@ -83,7 +85,9 @@ class Strip:
         return backend.compile(_derivative)(backend, half, slices, self._rights[col + 1], self.codes[col], passed)
 
 
-def strips(grid: Grid, states: list[Array], known: dict[int, list[Boundary]], *, upwards: bool = False) -> Iterator[Strip]:
+def strips(
+    grid: Grid, states: list[Array], known: dict[int, list[Boundary]], *, upwards: bool = False
+) -> Iterator[Strip]:
     """Yield the strip of each row in turn. A caller may change that row's `states` before it asks for the next.
 
     `known[side]` holds boundaries that fit `states`, listed from that side. Those ahead are built unless they are
@@ -110,7 +114,7 @@ def middle_strip(grid: Grid, states: list[Array]) -> Strip:
 def try_states(
     backend: Backend, N: int, bond: Bond, codes: Array, walker: Array, first: Array, second: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Put the states `first` and `second` on the bond of each listed `walker`. `codes` are the left site's present ones.
+    """Put the states `first` and `second` on the bond of each listed `walker`. `codes` are the left site's.
 
     Return the present amplitudes, the tried ones, and the environments at the middle with their codes: first each
     walker's present one, then the tried ones. A walker's amplitudes share one unknown factor.
@@ -126,7 +130,9 @@ def try_states(
     return present, overlap(lefts[walkers:], rights), lefts, jobs.code
 
 
-def _step(backend: Backend, face: Face, environment: Array, source: Array, top: Array, codes: Array) -> tuple[Array, ...]:
+def _step(
+    backend: Backend, face: Face, environment: Array, source: Array, top: Array, codes: Array
+) -> tuple[Array, ...]:
     spread_out = spread(backend, face, environment, source)
     raw = advance(backend, face, spread_out, top, Jobs(backend.arange(codes.shape[0]), codes))
     return spread_out, raw, *normalised(backend, raw)
@@ -139,7 +145,9 @@ def _total(backend: Backend, environment: Array, norms: list[Array]) -> tuple[Ar
     return linalg.phase(backend, value) * (value != 0), log
 
 
-def _derivative(backend: Backend, half: Half, slices: Slices, right: Array, codes: Array, passed: Array | None) -> Array:
+def _derivative(
+    backend: Backend, half: Half, slices: Slices, right: Array, codes: Array, passed: Array | None
+) -> Array:
     jobs = Jobs(backend.arange(codes.shape[0]), codes)
     amplitude = overlap(advance(backend, *half, jobs) if passed is None else passed, right)
     return derivative(backend, half.face, slices, half.spread_out, half.top, right, jobs, amplitude)

@@ -92,7 +92,9 @@ def out_of_groups(backend: Backend, N: int, m_t: int, h: Charges, w: Charges, e:
 
 
 @table_cache
-def back_into_groups(backend: Backend, N: int, m_t: int, h: Charges, w: Charges, e: int, g: int, multiple: int) -> Array:
+def back_into_groups(
+    backend: Backend, N: int, m_t: int, h: Charges, w: Charges, e: int, g: int, multiple: int
+) -> Array:
     """The inverse of `out_of_groups`. Padding lines repeat row 0."""
     forwards = _out_of_groups(N, m_t, h, w, e, g, multiple)
     table = np.zeros(pairs(N, h, w, -e * g, multiple).starts[-1] * N * m_t, np.int64)

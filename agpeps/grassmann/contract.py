@@ -56,7 +56,9 @@ def _plan(
     order_a, order_b, split = free_a + axes_a, axes_b + free_b, len(free_a)
     legs_a, legs_b = tuple(a.legs[i] for i in order_a), tuple(b.legs[i] for i in order_b)
 
-    result = make_layout(symmetry, legs_a[:split] + legs_b[len(axes_b) :], reduced(symmetry, a.charge + b.charge), split)
+    result = make_layout(
+        symmetry, legs_a[:split] + legs_b[len(axes_b) :], reduced(symmetry, a.charge + b.charge), split
+    )
     inner = tuple(reduced(symmetry, sector - a.charge) for sector in result.sectors)
     left = make_layout(symmetry, legs_a, a.charge, split, result.sectors)
     right = make_layout(symmetry, legs_b, b.charge, len(axes_b), inner)

@@ -52,13 +52,13 @@ def gather(
 
 
 class Plan(NamedTuple):
-    index: Array | None
+    places: Array | None
     factor: Array | None
 
 
 def apply_plan(backend: Backend, data: Array, steps: Plan) -> Array:
-    if steps.index is not None:
-        data = backend.take(data, steps.index)
+    if steps.places is not None:
+        data = backend.take(data, steps.places)
     return data if steps.factor is None else data * steps.factor
 
 

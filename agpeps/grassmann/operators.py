@@ -18,4 +18,6 @@ def operator(matrix: Array, legs: Sequence[Leg], symmetry: str, charge: int = 0)
     array = matrix.reshape(tuple(leg.size for leg in legs) * 2)
     array = backend_of(array).xp.transpose(array, (*range(count), *range(2 * count - 1, count - 1, -1)))
     charges = [leg.charges for leg in (*legs, *reversed(legs))]
-    return GrassmannTensor.from_dense(array, charges, [False] * count + [True] * count, charge=charge, symmetry=symmetry)
+    return GrassmannTensor.from_dense(
+        array, charges, [False] * count + [True] * count, charge=charge, symmetry=symmetry
+    )

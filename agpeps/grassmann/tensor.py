@@ -94,7 +94,9 @@ class GrassmannTensor:
     def blocks(self) -> list[Array]:
         return self.layout.blocks(self.data)
 
-    def relaid(self, layout: Layout, order: tuple[int, ...] | None = None, signs: Signs | None = None) -> "GrassmannTensor":
+    def relaid(
+        self, layout: Layout, order: tuple[int, ...] | None = None, signs: Signs | None = None
+    ) -> "GrassmannTensor":
         """Move the elements into `layout`. `signs` replaces the sign of the permutation `order`."""
         if signs is None:
             if layout is self.layout and order is None:

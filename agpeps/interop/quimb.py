@@ -1,10 +1,7 @@
 """quimb PEPS of symmray fermionic arrays.
 
-Both libraries have the same rules for legs. They differ in two things:
-
-- symmray's doubly occupied state is c†(down) c†(up), which is minus ours. The sign is converted, so that symmray's
-  operators give the same physics.
-- symmray keeps an odd array even by a dummy mode in front of it, which changes the overall sign alone.
+Both libraries have the same rules for legs and the same local basis. symmray keeps an odd array even by a dummy
+mode in front of it, which changes the overall sign alone.
 """
 
 import importlib
@@ -16,7 +13,7 @@ from agpeps.arrays.backend import dtype_for, is_complex
 from agpeps.arrays.registry import backend_of
 from agpeps.errors import InputError
 from agpeps.grassmann.tensor import GrassmannTensor
-from agpeps.models.basis import SPINFUL, Basis
+from agpeps.models.basis import SPINFUL
 from agpeps.models.lattice import Lattice
 from agpeps.peps.network import DUALS, Peps, bond_axes
 
@@ -26,10 +23,6 @@ def _library(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(f"{name} is not installed: run pip install '.[quimb]' in the agpeps source folder") from None
-
-
-def _basis_signs(basis: Basis) -> np.ndarray:
-    return np.where(np.array(basis.charges) == 2, -1, 1).astype(np.int8)
 
 
 def _bond_names(lattice: Lattice) -> dict[tuple[int, int], tuple[int, int]]:
@@ -48,10 +41,15 @@ def to_quimb(peps: Peps) -> Any:
         row, col = divmod(site, lattice.cols)
         axes = [0, *(axis for axis in range(1, 5) if (site, axis) in bonds)]
         legs = [tensor.legs[axis] for axis in axes]
-        signs = _basis_signs(peps.basis) * (_ordering_sign(odd) if site == 0 else 1)
-        dense = tensor.scale(0, signs).to_dense().reshape(tuple(leg.size for leg in legs))
+        dense = (tensor * (_ordering_sign(odd) if site == 0 else 1)).to_dense().reshape(tuple(leg.size for leg in legs))
         array = symmray.FermionicArray.from_dense(
-            dense, [leg.charges for leg in legs], [leg.dual for leg in legs], tensor.charge, peps.symmetry, tol=0.0, label=(row, col)
+            dense,
+            [leg.charges for leg in legs],
+            [leg.dual for leg in legs],
+            tensor.charge,
+            peps.symmetry,
+            tol=0.0,
+            label=(row, col),
         )
         physical = tuple((charge, legs[0].charges[:i].count(charge)) for i, charge in enumerate(legs[0].charges))
         array.modify(indices=(symmray.BlockIndex(linearmap=physical), *array.indices[1:]))
@@ -77,7 +75,9 @@ def from_quimb(network: Any) -> Peps:
     for (site, axis), (i, j) in _bond_names(lattice).items():
         shared = sites[i].bonds(sites[j])
         if len(shared) != 1:
-            raise InputError(f"sites {divmod(i, lattice.cols)} and {divmod(j, lattice.cols)} must share exactly one bond")
+            raise InputError(
+                f"sites {divmod(i, lattice.cols)} and {divmod(j, lattice.cols)} must share exactly one bond"
+            )
         (names[site][axis],) = shared
     arrays = [_site_array(tensor, own) for tensor, own in zip(sites, names)]
     # The two ends of a bond may each lack the charges that they have no block for.
@@ -113,7 +113,10 @@ def _site_tensor(array: Any, names: dict[int, str], sizes: dict[str, dict[Any, i
     physical = [(0, 0), (0, 1), (1, 0), (1, 1)] if paired else list(SPINFUL.leg(symmetry).charges)
     if any(physical.count(charge) != size for charge, size in sizes[names[0]].items()):
         raise InputError("expected physical legs with the four states of a Hubbard site")
-    labels = [physical, *([c for c, size in sorted(sizes[names[axis]].items()) for _ in range(size)] for axis in axes[1:])]
+    labels = [
+        physical,
+        *([c for c, size in sorted(sizes[names[axis]].items()) for _ in range(size)] for axis in axes[1:]),
+    ]
     backend, blocks = backend_of(array.get_any_array()), array.blocks
     dense = np.zeros([len(own) for own in labels], dtype_for(complex_=is_complex(array.get_any_array())))
     for sector, block in blocks.items():
@@ -129,5 +132,4 @@ def _site_tensor(array: Any, names: dict[int, str], sizes: dict[str, dict[Any, i
         charges[axis] = [ours(charge, 1 if index.dual == DUALS[axis] else -1) for charge in own]
     with backend.scope():
         full = backend.upload(dense.reshape([len(own) for own in charges]))
-        tensor = GrassmannTensor.from_dense(full, charges, DUALS, charge=ours(array.charge), symmetry=symmetry)
-        return tensor.scale(0, _basis_signs(SPINFUL))
+        return GrassmannTensor.from_dense(full, charges, DUALS, charge=ours(array.charge), symmetry=symmetry)

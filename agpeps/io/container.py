@@ -83,7 +83,9 @@ def _check_header(file: h5py.File) -> str:
     if attribute("format") != FORMAT or not isinstance(version, np.integer) or version < 1:
         raise InputError("this is an HDF5 file, but not an agpeps state or checkpoint")
     if version > FORMAT_VERSION:
-        raise InputError(f"format version {version} is newer than this release reads ({FORMAT_VERSION}): upgrade agpeps")
+        raise InputError(
+            f"format version {version} is newer than this release reads ({FORMAT_VERSION}): upgrade agpeps"
+        )
     return str(attribute("kind"))
 
 

@@ -50,10 +50,22 @@ def peps_to_tree(peps: Peps) -> Tree:
 
 
 def peps_from_tree(tree: Tree, backend: Backend) -> Peps:
-    lattice, symmetry, sizes, elements = Lattice(tree["rows"], tree["cols"]), tree["symmetry"], tree["leg_sizes"], tree["elements"]
-    if not (min(lattice) >= 1 and max(lattice) <= limits.SIDE and lattice.sites <= limits.SITES and sizes.max() <= limits.D):
+    lattice, symmetry, sizes, elements = (
+        Lattice(tree["rows"], tree["cols"]),
+        tree["symmetry"],
+        tree["leg_sizes"],
+        tree["elements"],
+    )
+    if not (
+        min(lattice) >= 1 and max(lattice) <= limits.SIDE and lattice.sites <= limits.SITES and sizes.max() <= limits.D
+    ):
         raise InputError(f"the state is past the limits of {limits.SITES:,} sites and D = {limits.D}")
-    if symmetry not in SYMMETRIES or sizes.shape != (lattice.sites, 4) or sizes.min() < 1 or sizes.sum() != len(tree["leg_charges"]):
+    if (
+        symmetry not in SYMMETRIES
+        or sizes.shape != (lattice.sites, 4)
+        or sizes.min() < 1
+        or sizes.sum() != len(tree["leg_charges"])
+    ):
         raise InputError("the legs of the state do not match its lattice")
     if elements.dtype not in (np.float64, np.complex128) or not np.isfinite(elements).all():
         raise InputError("the elements of the state are not all finite numbers in double precision")

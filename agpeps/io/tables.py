@@ -22,7 +22,7 @@ def read_table(path: Path, cols: int) -> np.ndarray:
     lines = {
         number: content
         for number, line in enumerate(text.split("\n"), 1)
-        if (content := re.split(r"#|^\s*%|^\s*\"?sep=", line)[0].strip()).strip(",;|\t\" ")
+        if (content := re.split(r"#|^\s*%|^\s*\"?sep=", line)[0].strip()).strip(',;|\t" ')
     }
     if not lines:
         raise InputError(f"{path}: the table has no numbers")
@@ -57,7 +57,11 @@ def _parse(lines: dict[int, str], separator: str | None, decimal_comma: bool, co
         for cell in cells:
             digits = cell.replace(",", ".") if decimal_comma or cell.count(",") == 1 else cell
             if not _NUMBER.fullmatch(digits):
-                advice = "fill in the empty cell" if not cell else "expected a finite number; start titles and comments with #"
+                advice = (
+                    "fill in the empty cell"
+                    if not cell
+                    else "expected a finite number; start titles and comments with #"
+                )
                 raise InputError(f"line {number}: {cell[:40]!r}: {advice}")
             row.append(float(digits.lower().replace("d", "e")))
         if len(row) != cols:

@@ -34,6 +34,7 @@ def per_site(name: str, value: Field, lattice: Lattice) -> np.ndarray:
     shape = np.shape(value)
     if shape and shape != lattice:
         raise InputError(
-            f"{name} has shape {shape[0]}x{shape[1]}: expected a number, or {lattice.rows} rows of {lattice.cols} values"
+            f"{name} has shape {shape[0]}x{shape[1]}: "
+            f"expected a number, or {lattice.rows} rows of {lattice.cols} values"
         )
     return np.broadcast_to(value, lattice).astype(float).ravel()

@@ -49,7 +49,9 @@ class Hubbard(Model):
         mu: Any = 0.0,
         h: Any = 0.0,
     ) -> None:
-        given = HubbardSettings.check({key: value for key, value in locals().items() if key in HubbardSettings.model_fields})
+        given = HubbardSettings.check(
+            {key: value for key, value in locals().items() if key in HubbardSettings.model_fields}
+        )
         lattice = Lattice(given.rows, given.cols)
         if lattice.sites > limits.SITES:
             raise InputError(f"rows = {rows}, cols = {cols}: the limit is {limits.SITES:,} sites")
@@ -89,5 +91,7 @@ def _filling(given: HubbardSettings, lattice: Lattice) -> tuple[int, int]:
         raise InputError(f"electrons = {electrons}: up + down is {up + down}; give electrons, or up and down")
     for name, count in (("up", up), ("down", down)):
         if count > lattice.sites:
-            raise InputError(f"{name} = {count}: a {lattice} lattice holds from 0 to {lattice.sites} electrons of a spin")
+            raise InputError(
+                f"{name} = {count}: a {lattice} lattice holds from 0 to {lattice.sites} electrons of a spin"
+            )
     return up, down

@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from agpeps.models.basis import Basis
 from agpeps.models.lattice import Bond, Lattice
@@ -62,6 +63,33 @@ class Model:
             + np.kron(unit, self.site_terms[j] / neighbours[j])
             for i, j in bonds
         }
+
+    def spin_rotation(self, degrees: float) -> np.ndarray | None:
+        """The matrix that turns one site's spin about the y axis, or None if turning all spins changes H."""
+        basis, unit = self.basis, np.eye(self.basis.size)
+        doublet = [basis.spins.index(spin) for spin in (1, -1) if basis.spins.count(spin) == 1]
+        if len(doublet) != 2 or max(map(abs, basis.spins)) > 1:
+            return None
+        generator = np.zeros_like(unit)
+        generator[np.ix_(doublet, doublet)] = [[0, -0.5], [0.5, 0]]
+        pair = np.kron(generator, unit) + np.kron(unit, generator)
+        checks = [(self.site_terms, generator), *((term, pair) for term in self.bond_terms.values())]
+        if any(np.abs(term @ turn - turn @ term).max() > 1e-12 for term, turn in checks):
+            return None
+        return scipy.linalg.expm(np.radians(degrees) * generator)
+
+    def corner(self, lattice: Lattice) -> "Model":
+        """The terms on the top left part of the lattice, at about the same filling and polarisation."""
+        numbers = np.arange(self.lattice.sites).reshape(self.lattice)[: lattice.rows, : lattice.cols].ravel().tolist()
+        nothing = np.zeros((self.basis.size**2,) * 2)
+        bond_terms = {(i, j): self.bond_terms.get((numbers[i], numbers[j]), nothing) for i, j in lattice.bonds}
+        scores = np.tile(
+            -abs(np.array(self.basis.charges) - self.electrons / self.lattice.sites), (self.lattice.sites, 1)
+        )
+        states = np.sort(self.basis.best_configuration(scores, self.electrons, self.spin))
+        kept = states[((np.arange(lattice.sites) + 0.5) * len(states) / lattice.sites).astype(int)]
+        electrons, spin = (int(np.array(values)[kept].sum()) for values in (self.basis.charges, self.basis.spins))
+        return Model(lattice, self.basis, electrons, spin, self.site_terms[numbers], bond_terms)
 
     def pinned(self, mu: np.ndarray, h: np.ndarray) -> "Model":
         """This model plus -mu n - h Sz, with one value of each per site."""

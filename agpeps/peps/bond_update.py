@@ -20,7 +20,15 @@ from agpeps.arrays.cache import table_cache
 from agpeps.errors import NumericalError
 from agpeps.grassmann.contract import tensordot
 from agpeps.grassmann.decompose import factor_layouts, kept_counts
-from agpeps.grassmann.layout import Layout, block_indices, choose_padding, make_layout, padded_size, repadded, sector_sizes
+from agpeps.grassmann.layout import (
+    Layout,
+    block_indices,
+    choose_padding,
+    make_layout,
+    padded_size,
+    repadded,
+    sector_sizes,
+)
 from agpeps.grassmann.tensor import GrassmannTensor, from_blocks, permuted
 
 CUTOFF = 1e-6
@@ -136,7 +144,9 @@ def _expansion_layouts(
     width = padded_size(backend, max(sector_sizes(symmetry, legs[1:]).values()))
     return (
         make_layout(symmetry, legs, 0, 1, r.sectors, r.pad and (*r.pad[:2], width)),
-        make_layout(symmetry, site.legs[:3] + legs[1:], site.charge, 3, site.sectors, site.pad and (*site.pad[:2], width)),
+        make_layout(
+            symmetry, site.legs[:3] + legs[1:], site.charge, 3, site.sectors, site.pad and (*site.pad[:2], width)
+        ),
     )
 
 

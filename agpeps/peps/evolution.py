@@ -51,7 +51,9 @@ class Position:
         if self.phase >= len(phases):
             return 1.0
         costs = [phase.sweeps * (1 + (phase.D / 12) ** 4) for phase in phases]
-        return (sum(costs[: self.phase]) + costs[self.phase] * self.sweeps_in_phase / phases[self.phase].sweeps) / sum(costs)
+        return (sum(costs[: self.phase]) + costs[self.phase] * self.sweeps_in_phase / phases[self.phase].sweeps) / sum(
+            costs
+        )
 
 
 class Evolution:

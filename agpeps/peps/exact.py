@@ -56,7 +56,9 @@ def amplitude(peps: Peps, configuration: Sequence[int]) -> Array:
     for tensor, state in zip(peps.tensors, configuration):
         physical = tensor.legs[0].charges
         bra = tensor.backend.upload(np.eye(len(physical))[[state]].astype(tensor.dtype))
-        projector = GrassmannTensor.from_dense(bra, [[physical[state]], physical], [False, True], symmetry=peps.symmetry)
+        projector = GrassmannTensor.from_dense(
+            bra, [[physical[state]], physical], [False, True], symmetry=peps.symmetry
+        )
         sliced.append(tensordot(projector, tensor, 1))
     return _product(zip(sliced, _site_labels(peps, "ket"))).to_dense().reshape(())
 

@@ -33,7 +33,9 @@ def leg_norms(site: GrassmannTensor) -> list[np.ndarray]:
     squares = (magnitude / (magnitude.max(initial=0) or 1)) ** 2
     squares /= squares.sum() or 1
     p, u, left, d, r = site.shape
-    states, upper, lower = (np.bincount(i, squares, n) for i, n in zip(_dense_places(site.layout), (p, u * left, d * r)))
+    states, upper, lower = (
+        np.bincount(i, squares, n) for i, n in zip(_dense_places(site.layout), (p, u * left, d * r))
+    )
     upper, lower = upper.reshape(u, left), lower.reshape(d, r)
     return [states, upper.sum(axis=1), upper.sum(axis=0), lower.sum(axis=1), lower.sum(axis=0)]
 

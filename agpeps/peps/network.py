@@ -1,10 +1,10 @@
 """A finite fermionic PEPS.
 
-            u
-            |           Each site has the legs [p, u, l, d, r], of which d and r are dual, so that
-        l --T-- r       n(p) + c(u) + c(l) - c(d) - c(r) is the site's charge. Legs at the edge have size 1.
-            | p         The state is the product of the tensors in row-major order, with all bonds contracted.
-            d
+    u
+    |           Each site has the legs [p, u, l, d, r], of which d and r are dual, so that
+l --T-- r       n(p) + c(u) + c(l) - c(d) - c(r) is the site's charge. Legs at the edge have size 1.
+    | p         The state is the product of the tensors in row-major order, with all bonds contracted.
+    d
 """
 
 from collections.abc import Callable
@@ -83,7 +83,9 @@ class Peps:
 
     def with_parameters(self, vector: Array) -> "Peps":
         parts = (vector[start:end] for start, end in pairwise(self.offsets))
-        return Peps(self.lattice, self.basis, tuple(GrassmannTensor(t.layout, own) for t, own in zip(self.tensors, parts)))
+        return Peps(
+            self.lattice, self.basis, tuple(GrassmannTensor(t.layout, own) for t, own in zip(self.tensors, parts))
+        )
 
     def check_fits(self, model: Model) -> None:
         """Refuse a model whose lattice, basis or sector this state cannot describe."""

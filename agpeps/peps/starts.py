@@ -86,7 +86,9 @@ def _stripe_lines(lattice: Lattice, pattern: str, holes: int) -> tuple[np.ndarra
     return abs(across[:, None] - lines).min(axis=1), (across[:, None] > lines).sum(axis=1)
 
 
-def _spread(row: np.ndarray, col: np.ndarray, distance: np.ndarray, spin: np.ndarray, removed: np.ndarray) -> np.ndarray:
+def _spread(
+    row: np.ndarray, col: np.ndarray, distance: np.ndarray, spin: np.ndarray, removed: np.ndarray
+) -> np.ndarray:
     """Mark a site for each spin in `removed`.
 
     The least `distance` comes first, then the right `spin`, then being far from the other marks and the edges.
@@ -137,12 +139,16 @@ def random_state(
 ) -> Peps:
     """Random tensors with the site charges of `configuration`, and bonds that carry nothing or one local change."""
     packed = model.basis.packed()
-    changes = sorted({int(a - b) for a in packed for b in packed}, key=lambda c: (abs(reduced("U1", c)) != 1, abs(c), c))
+    changes = sorted(
+        {int(a - b) for a in packed for b in packed}, key=lambda c: (abs(reduced("U1", c)) != 1, abs(c), c)
+    )
     changes = [0, *(change for change in changes if change)]
     legs = [[model.basis.leg(symmetry), *(Leg((0,), dual) for dual in DUALS[1:])] for _ in configuration]
     for bond in model.lattice.bonds:
         for site, axis in zip(bond, bond_axes(model.lattice, bond)):
             legs[site][axis] = make_leg(symmetry, np.resize(changes, D), dual=DUALS[axis])
     layouts = [make_layout(symmetry, tuple(own), own[0].charges[state], 1) for own, state in zip(legs, configuration)]
-    tensors = [GrassmannTensor(layout, backend.upload(generator.normal(size=layout.size)), backend) for layout in layouts]
+    tensors = [
+        GrassmannTensor(layout, backend.upload(generator.normal(size=layout.size)), backend) for layout in layouts
+    ]
     return Peps(model.lattice, model.basis, tuple(tensors))

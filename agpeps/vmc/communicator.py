@@ -95,7 +95,7 @@ class Communicator:
             return None
         text = str(error) if isinstance(error, _SHARED_ERRORS) else f"rank {self.rank} failed with {error!r}"
         kind, text = min(filter(None, self._comm.allgather(None if error is None else (_kind(error), text))))
-        verdict = _SHARED_ERRORS[kind](text)
+        verdict: Exception = _SHARED_ERRORS[kind](text)
         verdict.known_to_all_ranks = True  # type: ignore[attr-defined]
         return verdict
 

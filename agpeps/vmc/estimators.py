@@ -55,7 +55,9 @@ class Estimators:
         lattice, series, scalars = self.model.lattice, analyse(sums.scalars), sums.scalars.units()
         mean, means = scalars.mean(), scalars.means
         # Errors of functions of several means come from the linear part of the function.
-        variance = lattice.sites * (means[:, _SQUARE] + means[:, _IMAGINARY] - (2 * means[:, _ENERGY] - series.mean) * series.mean)
+        variance = lattice.sites * (
+            means[:, _SQUARE] + means[:, _IMAGINARY] - (2 * means[:, _ENERGY] - series.mean) * series.mean
+        )
         found: dict[str, Any] = {
             "energy_per_site": series.mean,
             "energy_per_site_error": series.error,
@@ -81,7 +83,10 @@ class Estimators:
         for name, field in (("density", density), ("staggered_sz", staggered)):
             maps[f"row_{name}"], maps[f"column_{name}"] = field.mean(axis=2), field.mean(axis=1)
         for name, values in maps.items():
-            found[name], found[f"{name}_error"] = Units(values, units.shares).mean(), Units(values, units.shares).error()
+            found[name], found[f"{name}_error"] = (
+                Units(values, units.shares).mean(),
+                Units(values, units.shares).error(),
+            )
         return found | find_stripes(Units(density.reshape(len(density), -1), units.shares), lattice)
 
 
@@ -89,5 +94,9 @@ def _running_energy(bins: Bins) -> np.ndarray:
     """Rows of (samples so far, energy per site, error)."""
     ends = np.cumsum(bins.counts()).tolist()
     parts = (Bins(bins.sums, bins.width, end).units() for end in ends)
-    rows = [(end * len(bins.sums), part.mean()[_ENERGY], part.error()[_ENERGY]) for end, part in zip(ends, parts) if len(part.shares) > 1]
+    rows = [
+        (end * len(bins.sums), part.mean()[_ENERGY], part.error()[_ENERGY])
+        for end, part in zip(ends, parts)
+        if len(part.shares) > 1
+    ]
     return np.array(rows).reshape(-1, 3)

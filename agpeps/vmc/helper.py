@@ -11,7 +11,9 @@ from typing import Any
 from agpeps.arrays.backend import keep_freed_memory
 from agpeps.vmc.sampler import Sampler
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 
 
 class Helper:
@@ -42,7 +44,9 @@ class Helper:
             answer = pickle.load(self._process.stdout)
         except (EOFError, pickle.UnpicklingError):
             status = self._process.wait()
-            raise RuntimeError(f"a sampling process ended with status {status}; if memory ran out, lower threads") from None
+            raise RuntimeError(
+                f"a sampling process ended with status {status}; if memory ran out, lower threads"
+            ) from None
         if isinstance(answer, Exception):
             raise answer
         return list(answer)

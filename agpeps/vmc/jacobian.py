@@ -39,13 +39,15 @@ class Columns:
         """Fill in the zeros, giving [sample, parameter]."""
         site = np.repeat(np.arange(len(self.spans)), [end - start for start, end in self.spans])
         sampled = self.backend.upload(configurations[:, None, site] == np.arange(self.states)[:, None])
-        spread = (self.backend.astype(stored, self.dtype)[:, None, :] * sampled).reshape(len(configurations), self.states * self.width)
+        spread = (self.backend.astype(stored, self.dtype)[:, None, :] * sampled).reshape(
+            len(configurations), self.states * self.width
+        )
         return self.backend.take(spread, self.place, 1)
 
 
 class Jacobian:
     def __init__(self, columns: Columns, comm: Communicator, parts: list[Array], configurations: np.ndarray) -> None:
-        """`parts` are this rank's derivatives [walker, sweep, column], and are used up. `configurations` are everyone's."""
+        """`parts`, this rank's derivatives [walker, sweep, column], are used up. `configurations` are everyone's."""
         self.columns, self.comm, self.backend = columns, comm, columns.backend
         walkers, sweeps, sites = configurations.shape
         self.samples = walkers * sweeps
@@ -79,7 +81,10 @@ class Jacobian:
         """(O - <O>)† x, from x for all samples."""
         backend, xp = self.backend, self.backend.xp
         own = backend.upload((values - values.mean())[self.own, None].conj().astype(self.columns.dtype))
-        parts = [xp.swapaxes(sampled * own, 0, 1) @ self._site(span) for span, sampled in zip(self.columns.spans, self._sampled)]
+        parts = [
+            xp.swapaxes(sampled * own, 0, 1) @ self._site(span)
+            for span, sampled in zip(self.columns.spans, self._sampled)
+        ]
         return self._sum(backend.take(backend.conj(xp.concatenate(parts, axis=1)).reshape(-1), self.columns.place))
 
     def gram(self) -> Array:

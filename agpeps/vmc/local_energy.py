@@ -1,5 +1,6 @@
 """Local energies: the diagonal part from tables on the host, and the rest from ratios of amplitudes."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +25,17 @@ class Terms:
         self.size, dtype = model.basis.size, dtype_for(complex_=complex_)
         self._site_diagonal = model.site_terms.diagonal(0, 1, 2).real
         self._ends = np.array(list(model.bond_terms), np.int64).reshape(-1, 2).T
-        self._bond_diagonal = np.array([term.diagonal().real for term in model.bond_terms.values()]).reshape(-1, self.size**2)
+        self._bond_diagonal = np.array([term.diagonal().real for term in model.bond_terms.values()]).reshape(
+            -1, self.size**2
+        )
         shared: dict[bytes, Hops] = {}
         self.hops = {}
         for bond, term in model.bond_hamiltonians().items():
             matrix = (term - np.diag(term.diagonal())).astype(dtype)
             if matrix.tobytes() not in shared:
-                other = np.argsort(matrix == 0, axis=1, kind="stable")[:, : max(1, np.count_nonzero(matrix, axis=1).max())]
+                other = np.argsort(matrix == 0, axis=1, kind="stable")[
+                    :, : max(1, np.count_nonzero(matrix, axis=1).max())
+                ]
                 first, second = map(backend.upload_index, np.divmod(other, self.size))
                 shared[matrix.tobytes()] = Hops(first, second, backend.upload(np.take_along_axis(matrix, other, 1)))
             self.hops[bond] = shared[matrix.tobytes()]
@@ -47,7 +52,7 @@ def row_energy(strip: Strip, terms: Terms, energy: Array, derivatives: dict[int,
     grid, backend = strip.grid, strip.grid.backend
     numbers, codes, left = grid.numbers[strip.row], strip.codes, strip.end
     strip.prepare()
-    for col, pair in enumerate(zip(numbers, numbers[1:])):
+    for col, pair in enumerate(pairwise(numbers)):
         bond = strip.bond(col, left)
         energy, passed, left = backend.compile(_hops, 3)(
             backend, grid.N, terms.size, terms.hops[pair], bond, codes[col], codes[col + 1], energy
@@ -70,4 +75,8 @@ def _hops(
     present, new, lefts, _ = try_states(backend, N, bond, codes, job // width, first, second)
     present, new = (backend.astype(values, dtype_name(element)) for values in (present, new))
     total = backend.xp.sum(element * take(new, place).reshape(walkers, width), axis=1)
-    return energy + total * (present != 0) / nonzero(backend, present), lefts[:walkers], normalised(backend, lefts[:walkers])[0]
+    return (
+        energy + total * (present != 0) / nonzero(backend, present),
+        lefts[:walkers],
+        normalised(backend, lefts[:walkers])[0],
+    )

@@ -1,5 +1,6 @@
 """The Metropolis moves on the bonds of one row."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ def sweep_row(strip: Strip, basis: Basis, states: list[Array], choice: Array, ch
     numbers, table, move = grid.numbers[strip.row], proposals(backend, basis), backend.compile(_move, 3)
     strip.prepare()
     left, codes = strip.end, strip.codes[0]
-    for col, (i, j) in enumerate(zip(numbers, numbers[1:])):
+    for col, (i, j) in enumerate(pairwise(numbers)):
         left, codes, states[i], states[j], tally = move(
             backend, grid.N, basis.size, table, strip.bond(col, left), codes, states[j], choice[col], chance[col], tally
         )

@@ -73,7 +73,9 @@ def prepared(peps: Peps, model: Model, seed: int, noise: float = 0.1) -> Peps:
     peps = peps.without_spin_symmetry()
     random = streams.generator(seed, streams.NOISE)
     return peps.mapped(
-        lambda t: t.with_data(t.data + backend.upload(random.normal(size=t.layout.size) * noise / math.sqrt(t.layout.size)))
+        lambda t: t.with_data(
+            t.data + backend.upload(random.normal(size=t.layout.size) * noise / math.sqrt(t.layout.size))
+        )
     )
 
 
@@ -100,7 +102,9 @@ class Optimiser:
             except NumericalError as error:
                 if memory.setbacks >= _MAX_SETBACKS or not memory.history:
                     raise
-                self.team.note(f"step {len(memory.history) + 1}: {error}; going back to the last good state, at half the rate")
+                self.team.note(
+                    f"step {len(memory.history) + 1}: {error}; going back to the last good state, at half the rate"
+                )
                 memory = replace(
                     memory,
                     parameters=memory.safe,
@@ -122,7 +126,9 @@ class Optimiser:
             return self.template.with_parameters(memory.safe)
         return self.template.with_parameters(memory.average)
 
-    def _sample(self, memory: Memory, parameters: Array, *, derivatives: bool) -> tuple[Walkers, Samples, np.ndarray, Series]:
+    def _sample(
+        self, memory: Memory, parameters: Array, *, derivatives: bool
+    ) -> tuple[Walkers, Samples, np.ndarray, Series]:
         sampler = self.team.sampler(self.template.with_parameters(parameters), self.model, self.accuracy)
         walkers, samples = walk_soundly(self.team, sampler, memory.walkers, self.method.sweeps, derivatives=derivatives)
         energies = clipped(samples.energies)
@@ -164,7 +170,13 @@ class Optimiser:
         if robust.mean <= memory.safe_energy + 3 * memory.safe_error:
             level = robust.mean if math.isinf(memory.safe_energy) else (3 * memory.safe_energy + robust.mean) / 4
             error = max(robust.error, math.sqrt(robust.variance / len(energies))) if len(energies) >= 16 else 0.0
-            memory = replace(memory, safe=memory.parameters, safe_configurations=walkers.configurations, safe_energy=level, safe_error=error)
+            memory = replace(
+                memory,
+                safe=memory.parameters,
+                safe_configurations=walkers.configurations,
+                safe_energy=level,
+                safe_error=error,
+            )
         return replace(
             memory,
             parameters=parameters,
@@ -179,7 +191,9 @@ class Optimiser:
         method = self.method
         kept = method.momentum * previous
         unexplained = energies - jacobian.times(kept)
-        solver = solvers.cheaper_solver(jacobian.samples, self.columns.width) if method.solver == "auto" else method.solver
+        solver = (
+            solvers.cheaper_solver(jacobian.samples, self.columns.width) if method.solver == "auto" else method.solver
+        )
         if solver == "minsr":
             return kept + solvers.in_sample_space(jacobian, unexplained, method.shift)
         tolerance = 1e-11 if self.accuracy.precision == "double" else 1e-3
@@ -190,7 +204,9 @@ class Optimiser:
         backend = self.team.backend
         parts = backend.download(gradient).copy().view(np.float64)
         signs = np.sign(parts) * (np.abs(parts) > 1e-12 * np.abs(parts).max())
-        return backend.upload((signs * streams.generator(seed, streams.STEPS, number).random(len(parts))).view(self.columns.dtype))
+        return backend.upload(
+            (signs * streams.generator(seed, streams.STEPS, number).random(len(parts))).view(self.columns.dtype)
+        )
 
 
 def clipped(energies: np.ndarray) -> np.ndarray:

@@ -20,11 +20,11 @@ Known = dict[int, list[Boundary]]
 
 
 class Sweeps(NamedTuple):
-    """An order for some sweeps. A count of 0 evaluates the walkers where they stand."""
+    """An order for some sweeps. With 0 sweeps, it evaluates the walkers where they stand."""
 
     seed: int
     first: int
-    count: int
+    sweeps: int
     energies: bool = True
     derivatives: bool = False
 
@@ -38,8 +38,8 @@ class Samples(NamedTuple):
     """[walker, sweep, 2]: log |psi| by rows and by columns; -inf at zero amplitude."""
     tally: np.ndarray
     """[walker, 2]: moves proposed and accepted."""
-    derivatives: Array | None
-    """On the device: [walker, sweep, the sampled slices of all sites]."""
+    derivatives: Array
+    """On the device: [walker, sweep, the sampled slices of all sites], if asked for."""
 
 
 class Amplitudes(NamedTuple):
@@ -50,7 +50,9 @@ class Amplitudes(NamedTuple):
 class Sampler:
     """A state, a model and an accuracy. `poll` is called between rows, and may raise to stop the work."""
 
-    def __init__(self, peps: Peps, model: Model | None, accuracy: Accuracy, poll: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, peps: Peps, model: Model | None, accuracy: Accuracy, poll: Callable[[], None] = lambda: None
+    ) -> None:
         self.backend, self.model, self.accuracy, self.poll = peps.backend, model, accuracy, poll
         complex_ = peps.is_complex or (model is not None and model.is_complex)
         self.peps = peps.mapped(lambda t: t.with_data(t.backend.detached(t.data))).astype(dtype_for(complex_=complex_))
@@ -73,12 +75,18 @@ class Sampler:
     def amplitudes(self, configurations: np.ndarray) -> Amplitudes:
         """Amplitudes in the row-major Fock basis."""
         self.poll()
-        phases, logs = map(self.backend.download, middle_strip(self.by_rows, self._upload(configurations)).log_amplitude())
+        phases, logs = map(
+            self.backend.download, middle_strip(self.by_rows, self._upload(configurations)).log_amplitude()
+        )
         basis = self.peps.basis
         # Charges are folded in the contraction, so it does not by itself rule out every wrong sector.
         possible = reduced(self.peps.symmetry, basis.packed()[configurations].sum(axis=1)) == self.peps.charge
         count = np.array(basis.charges)[configurations].sum(axis=1)
-        phases = phases.astype(dtype_for(complex_=self.peps.is_complex)) * possible * (1 - 2 * (count * (count - 1) // 2 % 2))
+        phases = (
+            phases.astype(dtype_for(complex_=self.peps.is_complex))
+            * possible
+            * (1 - 2 * (count * (count - 1) // 2 % 2))
+        )
         return Amplitudes(phases + 0.0, np.where(phases == 0, -np.inf, logs))
 
     def derivatives(self, configurations: np.ndarray) -> Array:
@@ -93,9 +101,9 @@ class Sampler:
         states, tally = self._upload(configurations), backend.upload(np.zeros((2, walkers), np.int64))
         rows: Known = {}
         found = []
-        for number in range(max(order.count, 1)):
+        for number in range(max(order.sweeps, 1)):
             columns: Known = {}
-            if order.count:
+            if order.sweeps:
                 random = streams.uniform(order.seed, order.first + number, first_walker, walkers, 4 * len(states))
                 choice, chance = self._upload_random(random)
                 tally = self._sweep(self.by_rows, states, rows, choice[0], chance[0], tally)
@@ -105,12 +113,16 @@ class Sampler:
                 found.append(self._measure(states, rows, columns, derivatives=order.derivatives))
         counts = backend.download(tally).T
         if not order.energies:
-            return Samples(self._download(states)[:, None], np.zeros((walkers, 0)), np.zeros((walkers, 0, 2)), counts, None)
+            return Samples(
+                self._download(states)[:, None], np.zeros((walkers, 0)), np.zeros((walkers, 0, 2)), counts, None
+            )
         visited, energies, logs, derivatives = zip(*found)
         stacked = backend.xp.stack(derivatives, axis=1) if order.derivatives else None
         return Samples(np.stack(visited, 1), np.stack(energies, 1), np.stack(logs, 1), counts, stacked)
 
-    def _sweep(self, grid: Grid, states: list[Array], known: Known, choice: Array, chance: Array, tally: Array) -> Array:
+    def _sweep(
+        self, grid: Grid, states: list[Array], known: Known, choice: Array, chance: Array, tally: Array
+    ) -> Array:
         if grid.cols > 1:
             shape = (grid.rows, grid.cols, -1)
             choice, chance = choice.reshape(shape), chance.reshape(shape)
@@ -123,7 +135,8 @@ class Sampler:
     def _measure(
         self, states: list[Array], rows: Known, columns: Known, *, derivatives: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Array]:
-        xp, found = self.backend.xp, {} if derivatives else None
+        xp = self.backend.xp
+        found: dict[int, Array] | None = {} if derivatives else None
         energy, by_columns = self._energy(self.by_columns, states, columns, self._zeros(states[0].shape[0]), None)
         columns.clear()
         energy, by_rows = self._energy(self.by_rows, states, rows, energy, found)

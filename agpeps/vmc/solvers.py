@@ -30,7 +30,9 @@ def in_sample_space(jacobian: Jacobian, energies: np.ndarray, shift: float) -> A
     return jacobian.adjoint_times(jacobian.comm.broadcast(backend.download(solution)[:, 0]))
 
 
-def matrix_free(jacobian: Jacobian, energies: np.ndarray, shift: float, tolerance: float, poll: Callable[[], None]) -> Array:
+def matrix_free(
+    jacobian: Jacobian, energies: np.ndarray, shift: float, tolerance: float, poll: Callable[[], None]
+) -> Array:
     """Conjugate gradients, in which S is never formed."""
     backend, n = jacobian.backend, jacobian.samples
     residual = direction = jacobian.adjoint_times(energies) / n

@@ -24,7 +24,9 @@ class Units(NamedTuple):
 
     def error(self) -> np.ndarray:
         count = len(self.shares)
-        return np.sqrt(np.tensordot(self.shares**2, np.abs(self.means - self.mean()) ** 2, 1) * count / max(count - 1, 1))
+        return np.sqrt(
+            np.tensordot(self.shares**2, np.abs(self.means - self.mean()) ** 2, 1) * count / max(count - 1, 1)
+        )
 
 
 @dataclass

@@ -71,7 +71,12 @@ class Team:
         return Sampler(peps, model, accuracy, self.poll)
 
     def map(
-        self, sampler: Sampler, method: str, configurations: np.ndarray, extra: Callable[[int], tuple[Any, ...]] = lambda start: (), passes: int = 1
+        self,
+        sampler: Sampler,
+        method: str,
+        configurations: np.ndarray,
+        extra: Callable[[int], tuple[Any, ...]] = lambda start: (),
+        passes: int = 1,
     ) -> list[Any]:
         """Call a method of `sampler` on batches of `configurations`. `extra(start)` gives its other arguments."""
         backend, need, count = self.backend, footprint(Size.of(sampler.peps), sampler.accuracy), len(configurations)

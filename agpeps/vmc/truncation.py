@@ -58,7 +58,13 @@ def _ladder(peps: Peps, accuracy: Accuracy) -> tuple[list[Accuracy], Accuracy]:
 
 
 def chi_for_energy(
-    team: Team, peps: Peps, model: Model, accuracy: Accuracy, configurations: np.ndarray, samples: int, error: float | None
+    team: Team,
+    peps: Peps,
+    model: Model,
+    accuracy: Accuracy,
+    configurations: np.ndarray,
+    samples: int,
+    error: float | None,
 ) -> int:
     """The smallest chi whose shift, with two of its error bars, is under half the expected error bar of the energy."""
     rungs, reference = _ladder(peps, accuracy)

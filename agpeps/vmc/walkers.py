@@ -28,7 +28,7 @@ class Walkers:
 
 
 def default_walkers(samples: int, sweeps: int, ranks: int, *, least: int, most: int) -> int:
-    """About `sweeps` samples per walker, and a divisor of `samples` if one is near. Ranks matter only if there are more."""
+    """About `sweeps` samples per walker, and a divisor of `samples` if one is near. But at least one per rank."""
     target = min(max(samples // sweeps, least), most, samples)
     near = [count for count in range(target, max(least, (target + 1) // 2) - 1, -1) if samples % count == 0]
     return max(min(near, key=lambda count: count % 2, default=target), ranks)
@@ -60,7 +60,7 @@ def start_walkers(team: Team, sampler: Sampler, count: int, seed: int) -> Walker
 def walk(
     team: Team, sampler: Sampler, walkers: Walkers, count: int, *, energies: bool = True, derivatives: bool = False
 ) -> tuple[Walkers, Samples]:
-    """Do `count` sweeps. The samples are those of all walkers, except that the derivatives are a list of this rank's."""
+    """Do `count` sweeps. The samples are all walkers', but the derivatives are a list of this rank's batches."""
     order = Sweeps(walkers.seed, walkers.sweeps, count, energies, derivatives)
     own = team.comm.share(walkers.count)
     parts: list[Samples] = []
@@ -73,7 +73,9 @@ def walk(
     return Walkers(visited[:, -1], walkers.seed, walkers.sweeps + count), samples
 
 
-def walk_soundly(team: Team, sampler: Sampler, walkers: Walkers, count: int, *, derivatives: bool = False) -> tuple[Walkers, Samples]:
+def walk_soundly(
+    team: Team, sampler: Sampler, walkers: Walkers, count: int, *, derivatives: bool = False
+) -> tuple[Walkers, Samples]:
     """`walk`, with every sample finite and of non-zero amplitude.
 
     A walker that is stuck at zero amplitude restarts from another's place. If single precision gives a value that is
@@ -111,7 +113,9 @@ class Pace:
 
     def begin(self, walkers: Walkers, remaining: int) -> int:
         self._started = time.monotonic()
-        self._sweeps = max(1, min(self._sweeps, remaining, _PIECE_BYTES // (walkers.configurations.size + 32 * walkers.count)))
+        self._sweeps = max(
+            1, min(self._sweeps, remaining, _PIECE_BYTES // (walkers.configurations.size + 32 * walkers.count))
+        )
         return self._sweeps
 
     def end(self) -> None:

@@ -1,0 +1,3 @@
+from agpeps.app.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Job files, the stage runner and the command line."""

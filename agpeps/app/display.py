@@ -1,0 +1,78 @@
+"""Progress: a live bar in a terminal, and a line now and then in a batch job's output."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+log = logging.getLogger("agpeps")
+
+_LINE_SECONDS = 10.0
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            print(f"{'warning: ' if record.levelno == logging.WARNING else ''}{record.getMessage()}", flush=True)
+        except OSError:  # the run matters more than its output
+            return
+
+
+@contextmanager
+def printed_log(*, shown: bool) -> Iterator[None]:
+    """Print the log from the level of information up. The command owns the process, so it may set the level."""
+    handler, level = _Printer(logging.INFO) if shown else logging.NullHandler(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+class StageDisplay:
+    def __init__(self, title: str, *, shown: bool) -> None:
+        self._title, self._shown = title, shown
+        self._first: tuple[float, float] | None = None
+        self._started = self._last_line = time.monotonic()
+        self._bar = Progress(
+            TextColumn(title, markup=False),
+            BarColumn(20),
+            TextColumn("{task.description}", markup=False),
+            console=Console(),
+            transient=True,
+        )
+        self._live = shown and sys.stdout.isatty()
+        self._task = self._bar.add_task("", total=1.0)
+
+    def __enter__(self) -> "StageDisplay":
+        if self._live:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._bar.stop()
+
+    def update(self, share: float, text: str) -> None:
+        now = time.monotonic()
+        self._first = self._first or (now, share)
+        if share > self._first[1]:
+            text += f"  about {duration((now - self._first[0]) * (1 - share) / (share - self._first[1]))} left"
+        if self._live:
+            self._bar.update(self._task, completed=share, description=f"{share:4.0%}  {text}")
+        elif self._shown and now - self._last_line > min(max(_LINE_SECONDS, (now - self._started) / 10), 600):
+            self._last_line = now
+            log.info("%s %3.0f%%  %s", self._title, 100 * share, text)

@@ -1,0 +1,180 @@
+"""`agpeps estimate`: the time of each stage from a probe on a small lattice, and its memory from a count."""
+
+import json
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+
+from agpeps import defaults
+from agpeps.api.measuring import measuring_walkers
+from agpeps.api.memory import PROCESS_BYTES, expected_size, require_memory
+from agpeps.api.optimising import optimising_walkers
+from agpeps.api.options import MeasureOptions, OptimizeOptions, Sampling, SimpleUpdateOptions
+from agpeps.api.updating import entrants, pinned_model, race_phases
+from agpeps.app.display import duration
+from agpeps.app.job import Job, Stage, read_job
+from agpeps.app.runner import stage_needs
+from agpeps.app.session import make_team
+from agpeps.app.stopping import Stop
+from agpeps.boundary.grid import Accuracy
+from agpeps.errors import InputError
+from agpeps.models.lattice import Lattice
+from agpeps.peps.evolution import schedule
+from agpeps.peps.network import Peps
+from agpeps.peps.simple_update import WeightedPeps, make_gates
+from agpeps.peps.starts import start_state
+from agpeps.vmc import solvers
+from agpeps.vmc.communicator import Communicator
+from agpeps.vmc.footprint import Size, footprint
+from agpeps.vmc.sampler import Sweeps
+from agpeps.vmc.team import Team
+from agpeps.vmc.walkers import start_walkers
+
+_PROBE_SIDE = 6
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def _bulk(lattice: Lattice) -> float:
+    """Sampling time grows as this count of sites, in which those at and near the edges count for less."""
+    return float(np.prod([max(side - 2.3, 0.3 * side) for side in lattice]))
+
+
+class _Sampling(NamedTuple):
+    seconds: float
+    """Per sample, on one core."""
+    variance: float
+    """Of the energy per site of one sample."""
+
+
+class Probe:
+    """Times the job's model on a corner of its lattice, and scales the times up."""
+
+    def __init__(self, job: Job, team: Team) -> None:
+        self.team, self.lattice = team, job.model.lattice
+        self.model = job.model.corner(Lattice(*(min(side, _PROBE_SIDE) for side in self.lattice)))
+        self.evolved = cache(self._evolved)
+        self.sampling = cache(self._sampling)
+
+    def fits(self, stage: Stage, size: Size) -> bool:
+        """Whether the probe itself fits in memory."""
+        small = expected_size(self.model, size.D)
+        need = footprint(small, stage.options.accuracy(size.D))
+        return need.walker + need.compiled + 40 * small.parameters < self.team.backend.free_bytes() / 2
+
+    def _evolved(self, D: int) -> tuple[Peps, float]:
+        """A state whose bonds have grown to D, and the seconds of a pass over the job's lattice."""
+        backend = self.team.backend
+        state = WeightedPeps.of(start_state(backend, self.model, "neel", 0), self.model)
+        gates = make_gates(backend, self.model, "U1U1", 0.2, state.tensors[0].dtype)
+        times = [_seconds(partial(state.apply, gates, D, backwards=number % 2 == 1)) for number in range(16)]
+        return state.peps(), min(times[-4:]) * len(self.lattice.bonds) / max(len(gates), 1)
+
+    def _sampling(self, D: int, accuracy: Accuracy, walkers: int) -> _Sampling:
+        sampler = self.team.sampler(self.evolved(D)[0], self.model, accuracy)
+        need = footprint(Size.of(sampler.peps), accuracy)
+        count = min(walkers, self.team.backend.batch_size(need.step, need.walker))
+        places = start_walkers(self.team, sampler, count, 0).configurations
+        places = sampler.run(places, 0, Sweeps(0, 0, 3, energies=False)).configurations[:, 0]
+        start = time.perf_counter()
+        energies = sampler.run(places, 0, Sweeps(0, 3, 2)).energies
+        seconds = (time.perf_counter() - start) / (2 * count) * _bulk(self.lattice) / _bulk(self.model.lattice)
+        return _Sampling(seconds, float(energies.var()) / self.model.lattice.sites / self.lattice.sites)
+
+    def sweeps(self, D: int, options: Sampling, walkers: int, samples: float) -> float:
+        """The seconds for the warm-up and for `samples` samples."""
+        cores = min(self.team.threads, walkers) if self.team.backend.threaded else 1
+        warmup = defaults.warmup(*self.lattice) if options.warmup is None else options.warmup
+        return (
+            (samples + 0.55 * warmup * walkers)
+            * self.sampling(D, options.accuracy(D), -(-walkers // cores)).seconds
+            / cores
+        )
+
+    def stage(self, job: Job, stage: Stage, size: Size, *, continues: bool) -> float:
+        options = stage.options
+        if isinstance(options, SimpleUpdateOptions):
+            pinned = pinned_model(job.model, options)
+            phases = schedule(options.D, options.dt, options.sweeps, pinned=pinned is not job.model)
+            starts, race = len(entrants(options, pinned, continues=continues)), 0.0
+            if starts > 1:
+                entrant = race_phases(options, pinned=pinned is not job.model)
+                phases += entrant * starts
+                measuring = MeasureOptions(
+                    samples=defaults.race_samples(self.lattice.sites), precision=options.precision
+                )
+                race = starts * self.sweeps(
+                    entrant[0].D, options, measuring_walkers(measuring, job.model, 1), measuring.planned_samples
+                )
+            return race + sum(phase.sweeps * self.evolved(phase.D)[1] for phase in phases)
+        if isinstance(options, OptimizeOptions):
+            sampling = self.sweeps(
+                size.D, options, optimising_walkers(options, 1), 1.15 * options.samples * (options.steps + 1)
+            )
+            return sampling + options.steps * self._solve(options, size)
+        assert isinstance(options, MeasureOptions)
+        walkers, samples = measuring_walkers(options, job.model, 1), float(options.planned_samples)
+        if options.target_error:
+            variance = self.sampling(size.D, options.accuracy(size.D), walkers).variance
+            samples = min(max(1.5 * variance / options.target_error**2, 16 * walkers), options.samples or np.inf)
+        return self.sweeps(size.D, options, walkers, 1.05 * samples + 20)
+
+    def _solve(self, options: OptimizeOptions, size: Size) -> float:
+        backend, n, width = self.team.backend, options.samples, int(0.32 * size.parameters)
+        matrix = backend.upload(np.ones((600, 600)))
+        rate = 2 * 600**3 / min(_seconds(lambda: backend.download(matrix @ matrix)) for _ in range(3))
+        solver = solvers.cheaper_solver(n, width) if options.solver == "auto" else options.solver
+        operations = 30.0 * n * width * (200 if solver == "cg" and options.method == "sr" else 4)
+        if solver == "minsr" and options.method == "sr":
+            operations += n**2 * (width + 100 * self.lattice.sites + n) / self.team.threads
+        return operations / rate
+
+
+def show_estimate(path: Path, *, as_json: bool, **machine: Any) -> None:
+    job = read_job(path)
+    team = make_team(job, Communicator(), Stop(), **machine)
+    probe, refusals = Probe(job, team), []
+    rows: list[dict[str, Any]] = []
+    with team.active():
+        for number, (stage, size, need) in enumerate(stage_needs(job, team), 1):
+            try:
+                require_memory(team, need)
+            except InputError as error:
+                refusals.append(f"stage {number} does not fit on this machine: {error}")
+            seconds = None
+            if probe.fits(stage, size):
+                seconds = probe.stage(job, stage, size, continues=bool(number > 1 or job.state or stage.start))
+            rows.append(
+                {
+                    "stage": number,
+                    "do": stage.do,
+                    "D": size.D,
+                    "seconds": seconds,
+                    "bytes": int(need.total) + PROCESS_BYTES,
+                }
+            )
+    times = [row["seconds"] for row in rows]
+    total: dict[str, Any] = {
+        "seconds": None if None in times else sum(times),
+        "bytes": max(row["bytes"] for row in rows),
+    }
+    if as_json:
+        return click.echo(json.dumps({**total, "threads": team.threads, "fits": not refusals, "stages": rows}))
+    click.echo(f"{job.model!r} with {team.backend}, {team.threads} threads, one rank")
+    for title, row in [*((f"{row['stage']}. {row['do']}, D = {row['D']}", row) for row in rows), ("total", total)]:
+        took = "too large to probe" if row["seconds"] is None else duration(row["seconds"])
+        click.echo(f"{title:<30}time {took:>12}   memory {row['bytes'] / 2**30:8.2f} GiB")
+    for line in [
+        *refusals,
+        "These are estimates, good to about a factor of two. A simple update that converges early takes less.",
+    ]:
+        click.echo(line)

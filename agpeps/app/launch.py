@@ -1,0 +1,39 @@
+"""Finding out whether an MPI launcher started this process."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from agpeps.errors import InputError
+
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID", "SLURM_PROCID")
+
+
+def _first_number(environment: Mapping[str, str], names: tuple[str, ...]) -> int | None:
+    return next((int(environment[name]) for name in names if environment.get(name, "").isdigit()), None)
+
+
+def launched_rank() -> int:
+    return _first_number(os.environ, _RANKS) or 0
+
+
+def world() -> Any:
+    """Return MPI's world if a launcher started several ranks, and otherwise None, without starting MPI."""
+    size = _first_number(os.environ, _SIZES)
+    if size == 1 or (size is None and not {"PMIX_RANK", "PALS_RANKID"} & set(os.environ)):
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"an MPI launcher started this job, but mpi4py cannot be used ({str(error).splitlines()[0]}): "
+            "load an MPI library, and run pip install '.[mpi]' in the agpeps source folder"
+        ) from None
+    if size is not None and MPI.COMM_WORLD.Get_size() != size:
+        library = " ".join(MPI.Get_library_version().splitlines()[0].split())
+        raise InputError(
+            f"the launcher started {size} ranks, but MPI sees {MPI.COMM_WORLD.Get_size()}: the launcher belongs to "
+            f"another MPI than mpi4py's ({library}). Use that library's mpiexec"
+        )
+    return MPI.COMM_WORLD

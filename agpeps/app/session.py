@@ -1,0 +1,98 @@
+"""One call of `agpeps run` or `agpeps measure`, from the flags to the closing summary."""
+
+import logging
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from agpeps.api.options import Sampling
+from agpeps.api.result import Result, with_error
+from agpeps.app import launch, report
+from agpeps.app.display import duration, printed_log
+from agpeps.app.folder import Folder
+from agpeps.app.job import Job, located
+from agpeps.app.runner import Runner, check_memory
+from agpeps.app.stopping import Stop, parse_duration
+from agpeps.arrays.registry import get_backend
+from agpeps.errors import InputError, StopRequestedError
+from agpeps.vmc.communicator import Communicator
+from agpeps.vmc.team import Team
+
+log = logging.getLogger("agpeps")
+
+
+def make_team(
+    job: Job, comm: Communicator, stop: Stop, *, backend: str | None, device: str | None, threads: Any
+) -> Team:
+    """Flags win over the job's keys."""
+    threads = Sampling.check({"threads": threads}).threads or job.threads
+    with nullcontext() if backend or device else located(job.source):
+        chosen = get_backend(
+            backend or job.backend, device or (None if backend else job.device), local_rank=comm.local_rank
+        )
+    return Team(chosen, comm, threads, stop)
+
+
+def execute(
+    read: Callable[[], Job],
+    *,
+    default_out: Path,
+    out: Path | None,
+    seed: Any,
+    resume: bool,
+    overwrite: bool,
+    time_limit: str | None,
+    **machine: Any,
+) -> None:
+    stop = Stop(None if time_limit is None else parse_duration(time_limit))
+    comm, folder = Communicator(launch.world()), Folder(out or default_out)
+    leads = comm.rank == 0
+    with stop.on_signals(), printed_log(shown=leads), comm.guard():
+        if resume and overwrite:
+            raise InputError("--resume and --overwrite contradict each other: give one")
+        job = read()
+        if seed is not None:
+            job = replace(job, seed=Sampling.check({"seed": seed}).seed)
+        team = make_team(job, comm, stop, **machine)
+        _check_walkers(job, comm.size)
+        check_memory(job, team)
+        comm.allgather(None)  # the folder is touched only once every rank has accepted the job
+        with folder.claimed(resume=resume, overwrite=overwrite) if leads else nullcontext(), team.active():
+            runner = Runner(job, team, folder, stop)
+            log.info("%r, seed %d; %s, %d x %d cores", job.model, runner.seed, team.backend, comm.size, team.threads)
+            try:
+                content = runner.run()
+            except StopRequestedError as error:
+                reason = stop.reason or "another rank"
+                error.args = (f"stopped by {reason}; the work is saved in {folder.path}: go on with --resume",)
+                log.debug("%s", error)
+                raise
+            _summarise(content, folder.path)
+
+
+def _check_walkers(job: Job, ranks: int) -> None:
+    for number, stage in enumerate(job.stages, 1):
+        if stage.do != "simple_update" and (stage.options.walkers or ranks) < ranks:
+            raise InputError(
+                f"{job.source}: stage {number}: walkers = {stage.options.walkers}: "
+                f"each of the {ranks} ranks needs one; raise it or leave it out"
+            )
+
+
+def _summarise(content: dict[str, Any], folder: Path) -> None:
+    if last := report.last_measurement(content["stages"]):
+        log.info("\n%r", Result(last))
+    for record in [record for record in content["stages"] if record["do"] == "measure"][:-1]:
+        for warning in record["warnings"]:
+            log.warning("%s at D = %d: %s", record["label"] or "an earlier measurement", record["D"], warning)
+    for estimate in content["extrapolations"]:
+        value = with_error(estimate["energy_per_site"], estimate["energy_per_site_error"])
+        log.info(
+            "estimate from %s to 0 (%s): %s",
+            estimate["variable"],
+            f"{estimate['label']} {estimate['method']}".strip(),
+            value,
+        )
+    log.info("\ndone in %s; the results are in %s", duration(content["seconds"]), folder / "result.json")
