@@ -7,6 +7,7 @@ AMPLITUDE_PRECISION: Final = "double"
 COMPRESSION: Final = "fit"
 
 TIME_STEPS = (0.1, 0.05, 0.02)
+"""These and the rate of SR are divided by the model's energy scale."""
 SWEEPS_PER_TIME_STEP = 200
 WEIGHT_TOLERANCE = 1e-5
 RACE_D = 4
@@ -16,9 +17,10 @@ TILT = 60.0
 
 STEPS = 200
 STEP_SAMPLES = 2000
-RATE = {"sr": 0.2, "sgd": 0.005}
-SHIFT = 1e-3
-MOMENTUM = 0.5
+RATE = {"sr": 0.15, "sgd": 0.005}
+SHIFT_FACTOR = 20.0
+"""The default shift is this times the variance of the energy over the samples, which follows the noise of a step."""
+MOMENTUM = 0.4
 
 SAMPLES = 10_000
 CHECKPOINT_SECONDS = 600.0

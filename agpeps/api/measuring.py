@@ -74,11 +74,13 @@ class MeasureRun(Run):
     def status(self) -> tuple[float, str]:
         sweeps, target = self.sums.scalars.sweeps, self.options.target_error
         total, text = float(self._most_sweeps), "warming up"
+        if target:
+            total = min(total, defaults.SAMPLES / self.chains.count)
         if sweeps * self.chains.count > 1:
             series = analyse(self.sums.scalars)
             text = f"E/site {series.mean:.5f} +- {series.error:.5f}"
             if target:
-                total = min(total, max(sweeps, sweeps * (series.error / target) ** 2))
+                total = min(self._most_sweeps, max(sweeps, sweeps * (series.error / target) ** 2))
         warmup = self.chains.warmup / 2  # a sweep without a local energy takes half the time
         return min(1.0, (min(self.chains.sweeps / 2, warmup) + sweeps) / (warmup + total)), text
 

@@ -40,7 +40,9 @@ class OptimizeRun(Run):
     def optimiser(self) -> Optimiser:
         if self._optimiser is None:
             options, sweeps = self.options, -(-self.options.samples // self.chains.count)
-            rate = options.rate or defaults.RATE[options.method]
+            rate = options.rate or defaults.RATE[options.method] / (
+                self.model.energy_scale() if options.method == "sr" else 1
+            )
             method = Method(options.method, options.solver, rate, options.shift, options.momentum, sweeps)
             self._optimiser = Optimiser(self.team, self.template, self.model, self.chains.accuracy, method)
         return self._optimiser

@@ -82,7 +82,7 @@ class OptimizeOptions(Sampling):
     method: Annotated[str, rule(word(*defaults.RATE))] = "sr"
     solver: Annotated[str, rule(word("auto", "minsr", "cg"))] = "auto"
     rate: _Positive = None
-    shift: Annotated[float, rule(real(0))] = defaults.SHIFT
+    shift: Annotated[float | None, rule(real(0))] = None
     momentum: Annotated[float, rule(real(0, 0.999))] = defaults.MOMENTUM
     tilt: _Tilt = None
 
@@ -95,7 +95,7 @@ class SimpleUpdateOptions(Sampling):
 
     D: Annotated[tuple[int, ...], rule(one_or_more(whole(1, limits.D)))]
     start: Annotated[tuple[str, ...] | None, rule(one_or_more(word("race", *PATTERNS)))] = None
-    dt: Annotated[tuple[float, ...], rule(one_or_more(real(0, 10, above=True)))] = defaults.TIME_STEPS
+    dt: Annotated[tuple[float, ...] | None, rule(one_or_more(real(0, above=True)))] = None
     sweeps: Annotated[int | None, rule(whole(1, limits.STEPS))] = None
     tol: Annotated[float, rule(real(0, 1))] = defaults.WEIGHT_TOLERANCE
     pinning: Annotated[str | None, rule(word(*PINNINGS))] = None
@@ -110,6 +110,9 @@ class SimpleUpdateOptions(Sampling):
         if self.start and len(self.start) > 1 and "race" in self.start:
             raise ValueError(f"start = {list(self.start)}: a list is raced anyway, so name only patterns in it")
         return self
+
+    def time_steps(self, model: Model) -> tuple[float, ...]:
+        return self.dt or tuple(dt / model.energy_scale() for dt in defaults.TIME_STEPS)
 
     def check_against(self, model: Model) -> None:
         _check_tilt(self.tilt, model)

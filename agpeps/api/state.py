@@ -90,7 +90,7 @@ class State:
             template = self._peps.without_spin_symmetry()
         if tuple(parameters.shape) != (template.offsets[-1],):
             raise InputError(f"parameters has shape {tuple(parameters.shape)}: expected ({template.offsets[-1]},)")
-        return State(template.with_parameters(parameters), self.model)
+        return State(template.with_parameters(parameters, backend), self.model)
 
     def log_amplitudes(
         self,

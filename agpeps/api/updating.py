@@ -40,9 +40,9 @@ def entrants(options: SimpleUpdateOptions, pinned: Model, *, continues: bool) ->
     return list(dict.fromkeys(options.start or ()))
 
 
-def race_phases(options: SimpleUpdateOptions, *, pinned: bool) -> list[Phase]:
+def race_phases(options: SimpleUpdateOptions, model: Model, *, pinned: bool) -> list[Phase]:
     sweeps = min(options.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
-    return schedule([min(options.D[0], defaults.RACE_D)], options.dt[:1], sweeps, pinned=pinned)
+    return schedule([min(options.D[0], defaults.RACE_D)], options.time_steps(model)[:1], sweeps, pinned=pinned)
 
 
 class SimpleUpdateRun(Run):
@@ -50,7 +50,7 @@ class SimpleUpdateRun(Run):
         self.team, self.given, self.model, self.options, self.seed = team, peps, model, options, seed
         self.pinned = pinned_model(model, options)
         self.patterns = entrants(options, self.pinned, continues=peps is not None)
-        self.phases = schedule(options.D, options.dt, options.sweeps, pinned=self.pinned is not model)
+        self.phases = schedule(options.D, options.time_steps(model), options.sweeps, pinned=self.pinned is not model)
         self.tilt = options.tilt
         if self.tilt is None and len(self.patterns) > 1:
             self.tilt = defaults.TILT
@@ -127,7 +127,7 @@ class SimpleUpdateRun(Run):
         entry: dict[str, Any] = {"start": pattern, "energy_per_site": None, "energy_per_site_error": None}
         sampling = self.options.model_dump(include={"chi", "precision", "compression", "walkers", "warmup"})
         options = MeasureOptions.check(sampling | {"samples": defaults.race_samples(self.model.lattice.sites)})
-        phases = race_phases(self.options, pinned=self.pinned is not self.model)
+        phases = race_phases(self.options, self.model, pinned=self.pinned is not self.model)
         try:
             evolution = Evolution(
                 self._start(pattern), self.model, self.pinned, phases, self.options.tol, Position(drift_reported=True)

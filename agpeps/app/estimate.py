@@ -75,7 +75,7 @@ class Probe:
         """A state whose bonds have grown to D, and the seconds of a pass over the job's lattice."""
         backend = self.team.backend
         state = WeightedPeps.of(start_state(backend, self.model, "neel", 0), self.model)
-        gates = make_gates(backend, self.model, "U1U1", 0.2, state.tensors[0].dtype)
+        gates = make_gates(backend, self.model, "U1U1", 0.2 / self.model.energy_scale(), state.tensors[0].dtype)
         times = [_seconds(partial(state.apply, gates, D, backwards=number % 2 == 1)) for number in range(16)]
         return state.peps(), min(times[-4:]) * len(self.lattice.bonds) / max(len(gates), 1)
 
@@ -104,10 +104,10 @@ class Probe:
         options = stage.options
         if isinstance(options, SimpleUpdateOptions):
             pinned = pinned_model(job.model, options)
-            phases = schedule(options.D, options.dt, options.sweeps, pinned=pinned is not job.model)
+            phases = schedule(options.D, options.time_steps(job.model), options.sweeps, pinned=pinned is not job.model)
             starts, race = len(entrants(options, pinned, continues=continues)), 0.0
             if starts > 1:
-                entrant = race_phases(options, pinned=pinned is not job.model)
+                entrant = race_phases(options, job.model, pinned=pinned is not job.model)
                 phases += entrant * starts
                 measuring = MeasureOptions(
                     samples=defaults.race_samples(self.lattice.sites), precision=options.precision

@@ -50,7 +50,7 @@ def show_info() -> None:
 class Comparison:
     """A small problem, solved on NumPy with one thread and one rank, for other set-ups to match.
 
-    Its fields are random, so no two singular values are equal, and its chi really truncates.
+    Its fields and start are random, so no two singular values are equal, and its chi really truncates.
     """
 
     def __init__(self) -> None:
@@ -67,10 +67,10 @@ class Comparison:
         self.updated = self._update()
         self._expected = self._numbers(self.updated)
         self._amplitudes = self.updated.wavefunction()
-        self._optimised = self._optimise().parameters()
+        self._optimised = self._optimise(solver="minsr").parameters()
 
     def _update(self, **setup: Any) -> State:
-        return simple_update(self.model, 4, start="neel", dt=0.1, sweeps=6, tol=0, **setup)
+        return simple_update(self.model, 4, start="random", seed=1, dt=0.1, sweeps=6, tol=0, **setup)
 
     def _optimise(self, **setup: Any) -> State:
         return optimize(self.updated, self.model, steps=2, samples=24, **self._sampling | setup)

@@ -81,7 +81,7 @@ def backend_of(array: Array) -> Backend:
     """Return the backend that holds `array`. Lists and numbers count as NumPy."""
     if type(array) not in _of_type:
         name = autoray.infer_backend(array)
-        name = "numpy" if name == "builtins" or isinstance(array, np.ndarray) else name
+        name = "numpy" if name == "builtins" else name
         _of_type[type(array)] = name, backend_class(name)
     name, kind = _of_type[type(array)]
     return _instance(name, kind.device_of(array) or "cpu")

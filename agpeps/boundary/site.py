@@ -70,7 +70,7 @@ class Site:
         self._excess = tuple((n - number_of(tensor.charge)).tolist())
         _, u, left, d, r = tensor.shape
         ragged = backend.ragged and N > 1 and min(u * left, u * r, d * left, d * r) >= _RAGGED_FROM
-        self.multiple = 0 if ragged else 1 if backend.ragged else 4
+        self.multiple = 0 if ragged else 1 if backend.ragged else max(4, u * left // 8, d * r // 8)
         self.codes = _codes(backend, N, self._excess, tuple(c & 1 for c in tensor.legs[UP].charges), dtype)
         self._faces: dict[tuple[int, int, int], Face] = {}
         self._blocks: dict[tuple[int, int], Any] = {}

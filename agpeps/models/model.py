@@ -44,6 +44,12 @@ class Model:
     def is_complex(self) -> bool:
         return any(np.iscomplexobj(term) for term in (self.site_terms, *self.bond_terms.values()))
 
+    def energy_scale(self) -> float:
+        """The unit in which default time steps and rates are stated: 1 for the Hubbard model with t = 1 and U = 8."""
+        site = np.ptp(np.linalg.eigvalsh(self.site_terms), axis=1).max()
+        bond = max((np.ptp(np.linalg.eigvalsh(term)) for term in self.bond_terms.values()), default=0.0)
+        return float(max((site + bond) / 12, bond / 6)) or 1.0
+
     def describe(self) -> dict[str, Any] | None:
         """The [model] table of a job file that builds this model, if there is one."""
         return None

@@ -81,10 +81,13 @@ class Peps:
     def parameters(self) -> Array:
         return self.backend.xp.concatenate([tensor.data for tensor in self.tensors])
 
-    def with_parameters(self, vector: Array) -> "Peps":
+    def with_parameters(self, vector: Array, backend: Backend | None = None) -> "Peps":
+        backend = backend or self.backend
         parts = (vector[start:end] for start, end in pairwise(self.offsets))
         return Peps(
-            self.lattice, self.basis, tuple(GrassmannTensor(t.layout, own) for t, own in zip(self.tensors, parts))
+            self.lattice,
+            self.basis,
+            tuple(GrassmannTensor(t.layout, own, backend) for t, own in zip(self.tensors, parts)),
         )
 
     def check_fits(self, model: Model) -> None:

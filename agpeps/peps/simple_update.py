@@ -29,7 +29,7 @@ def make_gates(backend: Backend, model: Model, symmetry: str, dt: float, dtype: 
         if term.tobytes() not in shared:
             energies, vectors = np.linalg.eigh(term)
             matrix = (vectors * np.exp(-dt * (energies - energies[0]))) @ vectors.conj().T
-            shared[term.tobytes()] = operator(backend.upload(matrix.astype(dtype)), [leg, leg], symmetry)
+            shared[term.tobytes()] = operator(matrix.astype(dtype), [leg, leg], symmetry).to(backend)
         gates[bond] = shared[term.tobytes()]
     return gates
 

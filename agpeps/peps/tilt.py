@@ -23,5 +23,5 @@ def tilted(peps: Peps, model: Model, degrees: float) -> Peps:
     if model.spin or rotation is None:
         return peps
     peps = peps.without_spin_symmetry()
-    gate = operator(peps.backend.upload(rotation), [peps.basis.leg(peps.symmetry)], peps.symmetry)
+    gate = operator(rotation, [peps.basis.leg(peps.symmetry)], peps.symmetry).to(peps.backend)
     return replace(peps, tensors=tuple(tensordot(gate, tensor, 1).resplit(1) for tensor in peps.tensors))

@@ -33,8 +33,9 @@ def doubts(found: dict[str, Any], sums: Sums, shift: Shift, chi: int) -> list[st
     shifted = abs(shift.mean) - 2 * shift.error > max(0.5 * series.error, 1e-6)
     if shifted or shift.scatter > max(0.3 * series.variance**0.5, 1e-5) or found["truncation_error"] > 0.1:
         notes.append(
-            f"chi = {chi} is too small: a larger one shifts the energy per site by {shift.mean:.1e} +- {shift.error:.0e}, "
-            f'and amplitudes by rows and by columns differ by {found["truncation_error"]:.1%}. Raise chi, or set it to "auto".'
+            f"chi = {chi} is too small: a larger one shifts the energy per site by "
+            f"{shift.mean:.1e} +- {shift.error:.0e}, and amplitudes by rows and by columns differ by "
+            f"{found['truncation_error']:.1%}. Raise chi, or set it to 'auto'."
         )
     if found["variance_per_site_error"] > 0.5 * found["variance_per_site"] > 1e-9 and sweeps * walkers >= 500:
         notes.append(

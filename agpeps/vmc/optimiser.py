@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agpeps import defaults
 from agpeps.arrays.backend import Array, dtype_for
 from agpeps.boundary.grid import Accuracy
 from agpeps.errors import NumericalError
@@ -20,11 +21,12 @@ from agpeps.vmc.walkers import Walkers, walk_soundly
 
 _CLIP = 8.0
 """In the gradient, local energies are held within this many mean absolute deviations of their median."""
-_MAX_MOVE = 0.1
+_MAX_MOVE = 0.05
 """The largest root-mean-square change of the site tensors in a step. They have norm 1."""
 _MAX_TURN = 0.1
 """The largest standard deviation of the change of log(psi) in a step, over the square root of the sites."""
-_AVERAGED_SHARE = 1 / 12
+_LEAST_SHIFT = 1e-5
+_AVERAGED_SHARE = 1 / 10
 _DECAY_STEPS = 200
 _SPIKE_ERRORS = 6.0
 _MAX_SETBACKS = 8
@@ -34,7 +36,7 @@ class Method(NamedTuple):
     name: str
     solver: str
     rate: float
-    shift: float
+    shift: float | None
     momentum: float
     sweeps: int
     """Per walker and step."""
@@ -92,6 +94,7 @@ class Optimiser:
     def __init__(self, team: Team, template: Peps, model: Model, accuracy: Accuracy, method: Method) -> None:
         self.team, self.template, self.model, self.accuracy, self.method = team, template, model, accuracy, method
         self.columns = Columns(template)
+        self._energy_scale = model.energy_scale()
 
     def step(self, memory: Memory) -> Memory:
         """Sample the present parameters, and move them. If they turn out bad, go back and step from safe ones."""
@@ -189,15 +192,20 @@ class Optimiser:
     def _natural_gradient(self, jacobian: Jacobian, energies: np.ndarray, previous: Array) -> Array:
         """SPRING: keep the last direction wherever the new samples say nothing against it."""
         method = self.method
+        shift = method.shift
+        if shift is None:
+            shift = max(
+                defaults.SHIFT_FACTOR * float(energies.var()) / self._energy_scale**2 / len(energies), _LEAST_SHIFT
+            )
         kept = method.momentum * previous
         unexplained = energies - jacobian.times(kept)
         solver = (
             solvers.cheaper_solver(jacobian.samples, self.columns.width) if method.solver == "auto" else method.solver
         )
         if solver == "minsr":
-            return kept + solvers.in_sample_space(jacobian, unexplained, method.shift)
+            return kept + solvers.in_sample_space(jacobian, unexplained, shift)
         tolerance = 1e-11 if self.accuracy.precision == "double" else 1e-3
-        return kept + solvers.matrix_free(jacobian, unexplained, method.shift, tolerance, self.team.poll)
+        return kept + solvers.matrix_free(jacobian, unexplained, shift, tolerance, self.team.poll)
 
     def _signs(self, gradient: Array, seed: int, number: int) -> Array:
         """The sign of each component of the gradient, times a random number in (0, 1)."""

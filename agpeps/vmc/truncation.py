@@ -72,7 +72,8 @@ def chi_for_energy(
     tolerance = max(0.5 * max(error or 0, fine.energies.std() / np.sqrt(samples)), 1e-6)
     for rung in rungs:
         shift = energy_shift(evaluate(team, peps, model, rung, configurations), fine)
-        if abs(shift.mean) + 2 * shift.error < tolerance:
+        # A few samples cannot bound the bias of errors that are not small beside the scatter of the energy itself.
+        if abs(shift.mean) + 2 * shift.error < tolerance and shift.scatter < max(0.05 * fine.energies.std(), 1e-6):
             return rung.chi
     return reference.chi
 

@@ -1,0 +1,33 @@
+"""Adding a backend without editing agpeps."""
+
+import os
+import subprocess
+import sys
+
+from support import ROOT
+
+FOR_AUTORAY = """
+from numpy import complex64, complex128, float32, float64, int64
+
+to_numpy = ndarray.get
+"""
+
+
+def test_a_library_known_only_to_autoray_passes_the_conformance_suite(tmp_path):
+    arrays = (ROOT / "backends" / "strictgpu.py").read_text().partition("class StrictBackend")[0]
+    (tmp_path / "mine.py").write_text(arrays + FOR_AUTORAY)
+    line = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "backends/test_conformance.py",
+        "--backend",
+        "mine",
+    ]
+    done = subprocess.run(
+        line, cwd=ROOT, env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout[-3000:]

@@ -1,0 +1,72 @@
+"""symmray and quimb as independent judges of signs and energies."""
+
+import numpy as np
+import oracles
+import pytest
+import quimb.tensor as qtn
+import symmray
+from support import amplitudes, disordered, exact_in_sector, on, random_state, updated
+
+import agpeps
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*kahypar")
+
+
+def their_amplitude(peps, config):
+    return peps.isel({peps.site_ind(site): int(config[site]) for site in peps.sites}).contract(all, optimize="greedy")
+
+
+def their_energy(peps, symmetry, **couplings):
+    terms = symmray.ham_fermi_hubbard_from_edges(symmetry, qtn.edges_2d_square(peps.Lx, peps.Ly), **couplings)
+    return peps.compute_local_expectation_exact(terms, normalized=True, optimize="greedy")
+
+
+@pytest.mark.parametrize("shape", [(3, 3, 2, 1), (3, 3, 4, 4), (2, 3, 3, 2), (3, 2, 4, 2), (1, 3, 1, 1)])
+def test_signed_amplitudes_equal_symmrays(shape):
+    model = disordered(*shape)
+    state = random_state(model, 3, complex_=True)
+    configs, psi = exact_in_sector(state, model)
+    configs, peps = configs[np.argsort(-abs(psi))[: min(30, np.count_nonzero(psi))]], state.to_quimb()
+    np.testing.assert_allclose(
+        amplitudes(state, configs, chi=64), [their_amplitude(peps, k) for k in configs], rtol=1e-9
+    )
+
+
+def test_symmrays_hamiltonian_gives_our_energy():
+    model = agpeps.Hubbard(2, 3, up=3, down=2, U=8)
+    state = agpeps.simple_update(model, 4, start="neel", sweeps=12)
+    assert their_energy(state.to_quimb(), "U1", U=8.0) / 6 == pytest.approx(
+        oracles.energy_of(state.wavefunction(), model)
+    )
+
+
+@pytest.mark.parametrize("duals", ["reversed", "canonical"])
+@pytest.mark.parametrize(("symmetry", "charge"), [("U1", 1), ("Z2", 0), ("Z2", 1), ("U1U1", (0, 1))])
+def test_their_random_states_keep_their_amplitudes_and_energy(symmetry, charge, duals):
+    peps = symmray.networks.PEPS_fermionic_rand(
+        symmetry, 2, 3, 4, phys_dim=4, seed=1, site_charge=lambda _: charge, duals=duals
+    )
+    psi = agpeps.from_quimb(peps).wavefunction()
+    for flat in np.argsort(-abs(psi).ravel())[:20]:
+        config = np.array(np.unravel_index(flat, psi.shape)).reshape(2, 3)
+        if symmetry == "Z2":  # their plain index counts the even states first
+            config = np.array([0, 2, 3, 1])[config]
+        assert their_amplitude(peps, config) == pytest.approx(psi.flat[flat])
+    psi = psi.ravel() / np.linalg.norm(psi)
+    assert psi @ oracles.hamiltonian(agpeps.Hubbard(2, 3, electrons=6, U=8)) @ psi == pytest.approx(
+        their_energy(peps, symmetry, U=8.0)
+    )
+
+
+@pytest.mark.parametrize("name", ["numpy", "torch"])
+def test_a_round_trip_keeps_the_state_and_its_library(name):
+    state, _ = updated(2, 3, 3, 2, 4)
+    back = agpeps.from_quimb(on(agpeps.arrays.registry.get_backend(name), state).to_quimb())
+    assert back.backend == name
+    np.testing.assert_allclose(back.to("numpy").wavefunction(), state.wavefunction(), atol=1e-15)
+
+
+def test_other_networks_are_refused():
+    for wrong in (qtn.PEPS.rand(2, 2, 2), np.zeros(3), symmray.networks.PEPS_fermionic_rand("Z2", 2, 2, 2, phys_dim=2)):
+        with pytest.raises(agpeps.InputError, match="expected"):
+            agpeps.from_quimb(wrong)

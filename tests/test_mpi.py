@@ -1,0 +1,119 @@
+"""Real ranks, started by the `mpiexec` of the mpich wheel."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import command, job_text, mpiexec, numbers, result_in
+
+RACED = job_text(steps=4, samples=160).replace(
+    'start = "neel"', 'start = ["neel", "random", "vertical"]\nwarmup = 2\nwalkers = 512'
+)
+
+
+def program(ranks, text):
+    prelude = """
+import warnings, numpy as np, agpeps
+from mpi4py import MPI
+warnings.simplefilter("ignore")
+comm = MPI.COMM_WORLD
+model = agpeps.Hubbard(2, 3, electrons=5, U=8)
+state = agpeps.simple_update(model, 3, start="neel", sweeps=9, comm=comm)
+"""
+    done = subprocess.run(
+        [*mpiexec(ranks), sys.executable, "-c", prelude + text], capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_ranks_give_the_numbers_of_one_process_and_only_one_prints(agpeps_cli, tmp_path, ranks):
+    (tmp_path / "job.toml").write_text(RACED + '[[stage]]\ndo = "measure"\nsamples = 64\nprecision = "double"')
+    agpeps_cli("run", "job.toml", "--out", "alone")
+    done = command("run", "job.toml", "--out", "shared", prefix=mpiexec(ranks), cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("the results are in") == 1
+    found, expected = result_in(tmp_path / "shared"), result_in(tmp_path / "alone")
+    assert found["ranks"] == ranks
+    assert found["stages"][0]["race"] == expected["stages"][0]["race"]
+    np.testing.assert_allclose(numbers(found), numbers(expected), atol=1e-9)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_run_saved_on_two_ranks_resumes_on_another_count(agpeps_cli, tmp_path, ranks):
+    (tmp_path / "job.toml").write_text(job_text(steps=2))
+    assert command("run", "job.toml", prefix=mpiexec(2), cwd=tmp_path).returncode == 0
+    (tmp_path / "job.toml").write_text(job_text(steps=4))
+    assert (
+        command("run", "job.toml", "--resume", "--time-limit", "0.001", prefix=mpiexec(2), cwd=tmp_path).returncode
+        == 75
+    )
+    assert command("run", "job.toml", "--resume", prefix=mpiexec(ranks), cwd=tmp_path).returncode == 0
+    agpeps_cli("run", "job.toml", "--out", "whole")
+    np.testing.assert_allclose(
+        numbers(result_in(tmp_path / "job.out")), numbers(result_in(tmp_path / "whole")), atol=1e-9
+    )
+
+
+def test_the_functions_agree_on_three_ranks_and_hold_only_their_share():
+    program(
+        3,
+        """
+from agpeps.vmc import communicator, jacobian
+communicator.MESSAGE_BYTES = 800
+rows, init = [], jacobian.Jacobian.__init__
+def spy(self, *given):
+    init(self, *given)
+    rows.append(len(self._stored))
+jacobian.Jacobian.__init__ = spy
+options = dict(seed=1, precision="double", walkers=10, warmup=2, threads=1)
+for method in (dict(solver="minsr"), dict(solver="cg"), dict(method="sgd"), dict(backend="strictgpu")):
+    shared, alone = (agpeps.optimize(state, model, steps=2, samples=40, comm=c, **options, **method) for c in (comm, None))
+    assert abs(shared.to("numpy").parameters() - alone.to("numpy").parameters()).max() < 1e-7
+    assert max(rows[-4:-2]) <= 16 and rows[-1] == 40
+assert np.array_equal(*(agpeps.sample(state, model, samples=25, comm=c, **options) for c in (comm, None)))
+assert len(set(comm.allgather(agpeps.measure(state, model, samples=40, comm=comm).energy))) == 1
+assert agpeps.measure(state, model, samples=2, comm=comm).walkers == 3
+assert communicator.Communicator(comm).cores == max(1, len(communicator.usable_cores()) // 3)
+""",
+    )
+
+
+def test_an_exception_on_one_rank_reaches_all():
+    program(
+        2,
+        """
+import pytest
+def callback(step):
+    if comm.rank == 1:
+        raise KeyError("only here")
+with pytest.raises(KeyError if comm.rank == 1 else RuntimeError, match="only here"):
+    agpeps.optimize(state, model, steps=3, samples=16, callback=callback, comm=comm)
+with pytest.raises(agpeps.InputError, match="samples = -1"):
+    agpeps.measure(state, model, samples=-1 if comm.rank else 16, comm=comm)
+with pytest.raises(agpeps.InputError, match="each of the 2 ranks"):
+    agpeps.measure(state, model, walkers=1, comm=comm)
+assert agpeps.measure(state, model, samples=16, comm=comm).ranks == 2
+""",
+    )
+
+
+def test_errors_of_the_command_are_printed_once(tmp_path):
+    (tmp_path / "job.toml").write_text(job_text().replace("walkers = 8", "walkers = 2"))
+    (tmp_path / "used").mkdir()
+    (tmp_path / "used" / "result.json").write_text("{}")
+    for ranks, out, words in ((3, "new", "each of the 3 ranks"), (2, "used", "already holds a run")):
+        done = command("run", "job.toml", "--out", out, prefix=mpiexec(ranks), cwd=tmp_path)
+        assert (done.returncode, done.stderr.count(words)) == (2, 1), done.stderr
+
+
+def test_a_launcher_of_another_mpi_is_detected(tmp_path):
+    (tmp_path / "job.toml").write_text(job_text())
+    done = command(
+        "run", "job.toml", cwd=tmp_path, env=os.environ | {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "0"}
+    )
+    assert done.returncode == 2
+    assert "another MPI" in done.stderr
+    assert not (tmp_path / "job.out").exists()
