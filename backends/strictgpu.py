@@ -7,7 +7,7 @@ speed, or about CUDA itself.
 - It mixes with no host array, whether as an operand or as an index.
 - Only the functions and methods listed here exist, and each call is logged with its arguments, so that tests can
   bind it against the real package.
-- Solvers fail silently with NaN, as CuPy's do.
+- Solvers fail silently, as CuPy's do. Here they leave NaN.
 - `counts` tallies uploads, downloads, calls, and the matrices that CuPy would decompose one at a time.
 
 Use it as `backend="strictgpu"`, with this folder on the Python path.

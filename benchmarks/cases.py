@@ -1,7 +1,9 @@
 """The states that are timed, and how a sample is timed."""
 
+import importlib
 import time
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +16,11 @@ from agpeps.vmc.team import Team
 from agpeps.vmc.walkers import Walkers, walk
 
 CACHE = Path(__file__).with_name("cache")
-WALKERS = {4: 512, 8: 48, 12: 12, 16: 8}
+WALKERS = {4: 512, 8: 48, 16: 4}
 """Per core: enough to fill a batch."""
 
 
+@cache
 def case(D, rows=8, cols=8, sweeps=40):
     """A stripe state at U = 8 and 1/8 doping."""
     path = CACHE / f"{rows}x{cols}-D{D}.h5"
@@ -54,10 +57,12 @@ def compiled(state, precision="single", threads=1, comm=None):
         yield team, team.sampler(peps, state.model, Accuracy(3 * state.D, precision))
 
 
-def sample_seconds(state, walkers=None, *, threads=1, comm=None, derivatives=False, sweeps=3):
+@cache
+def sample_seconds(state, walkers=None, *, threads=1, ranked=False, derivatives=False, sweeps=4):
     """The time of a sweep and a local energy, with the default precision and chi, once the state is compiled."""
+    comm = importlib.import_module("mpi4py.MPI").COMM_WORLD if ranked else None
     count = walkers or WALKERS[state.D]
     start = Walkers(configurations(state, count).reshape(count, -1), 1)
     with compiled(state, threads=threads, comm=comm) as (team, sampler):
         walk(team, sampler, start, 1, derivatives=derivatives)
-        return seconds(lambda: walk(team, sampler, start, sweeps, derivatives=derivatives), 2) / sweeps / count
+        return seconds(lambda: walk(team, sampler, start, sweeps, derivatives=derivatives), 2 if state.rows == 8 else 1) / sweeps / count

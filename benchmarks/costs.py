@@ -64,8 +64,8 @@ def arithmetic():
         compiled(state) as (_, sampler),
         mock.patch.object(NumpyBackend, "take", lambda _, a, i, axis=0: a.take(i, axis).view(Counted)),
     ):
-        sampler.run(flat, 0, Sweeps(1, 0, 3))
-    rate = Counted.operations / 6 / sample
+        sampler.run(flat, 0, Sweeps(1, 0, 4))
+    rate = Counted.operations / 8 / sample
     yield (
         "D = 16: share of the matrix-product peak",
         f"{rate / peak:.0%} ({rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s)",
@@ -85,7 +85,7 @@ def in_process(function, *arguments, prefix=()):
 def print_ranked_seconds():
     from mpi4py import MPI
 
-    found = sample_seconds(case(8), 2 * WALKERS[8], comm=MPI.COMM_WORLD)
+    found = sample_seconds(case(8), MPI.COMM_WORLD.size * WALKERS[8], ranked=True)
     if MPI.COMM_WORLD.rank == 0:
         print(found)
 
@@ -93,8 +93,7 @@ def print_ranked_seconds():
 def parallel():
     for D in (4, 8, 16):
         one, two = (
-            sample_seconds(case(D), threads * WALKERS[D] // (2 if D == 4 else 1), threads=threads) for threads in (1, 2)
-        )
+            sample_seconds(case(D), threads * WALKERS[D], threads=threads) for threads in (1, 2))
         yield f"D = {D}: two threads over one", f"{one / two:.2f}", "1.7" if D > 4 else ""
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     one, two = (in_process(print_ranked_seconds, prefix=(launcher, "-n", ranks))[0] for ranks in "12")
@@ -102,7 +101,7 @@ def parallel():
 
 
 def scaling():
-    times = {side: sample_seconds(case(8, side, side), 32, sweeps=2) for side in (8, 12, 16)}
+    times = {side: sample_seconds(case(8, side, side), 24, sweeps=2) for side in (8, 12, 16)}
     for count, title in ((lambda side: side**2, "site"), (lambda side: (side - 2) ** 2, "inner site")):
         each = ", ".join(f"{took / count(side) * 1e3:.2f}" for side, took in times.items())
         yield f"D = 8: ms per sample and {title} on 8x8, 12x12, 16x16", each, "constant"
@@ -113,9 +112,9 @@ def scaling():
 def other_backend(name, walkers=None):
     state = case(16)
     total = time.perf_counter()
-    found = sample_seconds(state.to(name), walkers, sweeps=2)
-    total = time.perf_counter() - total - 5 * (walkers or WALKERS[16]) * found
-    ratio = found / sample_seconds(state, sweeps=2)
+    found = sample_seconds(state.to(name), walkers)
+    total = time.perf_counter() - total - 9 * (walkers or WALKERS[16]) * found
+    ratio = found / sample_seconds(state)
     yield (
         f"D = 16: {name}'s time over NumPy's",
         f"{ratio:.2f}, after {total:.0f} s of set-up",

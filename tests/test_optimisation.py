@@ -60,11 +60,11 @@ def test_the_default_solver_is_the_cheaper_one():
     assert solvers.cheaper_solver(50_000, 500) == "cg"
 
 
-@pytest.mark.parametrize(("shape", "D"), [((2, 2, 2, 1), 8), ((2, 3, 2, 2), 12), ((2, 3, 3, 3), 12)])
+@pytest.mark.parametrize(("shape", "D"), [((2, 2, 2, 1), 8), ((2, 3, 2, 2), 10), ((2, 3, 3, 3), 10)])
 def test_small_lattices_reach_exact_diagonalisation(shape, D):
     model = agpeps.Hubbard(*shape[:2], up=shape[2], down=shape[3], U=8)
-    state = agpeps.simple_update(model, D, start="neel", dt=0.1, sweeps=60)
-    state = agpeps.optimize(state, model, steps=100, samples=300, seed=1, threads=1)
+    state = agpeps.simple_update(model, D, start="neel", sweeps=90)
+    state = agpeps.optimize(state, model, steps=60, samples=256, walkers=256, warmup=8, seed=1, threads=1)
     assert -1e-12 < energy(state, model) - oracles.ground_energy(model) < 1e-3
 
 

@@ -78,12 +78,12 @@ def test_a_failed_decomposition_falls_back_to_the_same_state(monkeypatch, caplog
     state, model = updated(2, 3, 3, 2, 4)
     calls = iter(range(10**6))
 
-    def flaky(matrix):
+    def flaky(matrix, below):
         if next(calls) % 100 == 50:
             raise np.linalg.LinAlgError("did not converge")
         return np.linalg.eigh(matrix)
 
-    monkeypatch.setattr(get_backend().xp.linalg, "eigh", flaky)
+    monkeypatch.setattr(get_backend(), "lowest_eigenpairs", flaky)
     again = agpeps.simple_update(model, 4, start="neel", dt=0.15, sweeps=16, tol=0)
     assert "did not converge" in caplog.text
     np.testing.assert_allclose(again.wavefunction(), state.wavefunction(), atol=1e-10)

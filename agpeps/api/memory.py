@@ -9,7 +9,7 @@ from agpeps import defaults
 from agpeps.api.measuring import measuring_walkers
 from agpeps.api.optimising import optimising_walkers
 from agpeps.api.options import Contraction, MeasureOptions, OptimizeOptions, SampleOptions, SimpleUpdateOptions
-from agpeps.arrays.backend import dtype_for, host_free_bytes
+from agpeps.arrays.backend import dtype_for
 from agpeps.arrays.cache import CACHE_BYTES
 from agpeps.errors import InputError
 from agpeps.models.lattice import Lattice
@@ -92,7 +92,7 @@ def need_of(team: Team, model: Model | None, size: Size, options: Contraction) -
 
 def require_memory(team: Team, need: Need) -> None:
     """Refuse work that cannot fit, and name the setting that matters most."""
-    free = team.backend.free_bytes() if team.backend.device != "cpu" else host_free_bytes() / team.comm.local_size
+    free = team.backend.memory_share(team.comm.local_size)
     if need.total > free:
         setting = max(need.parts, key=need.parts.__getitem__)
         ranks = ", or use more ranks" if setting.startswith("samples") else ""

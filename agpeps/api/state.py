@@ -85,7 +85,7 @@ class State:
     def with_parameters(self, parameters: Array) -> "State":
         """The state with another such vector. It lives in the vector's library, and keeps its place in autodiff."""
         backend = backend_of(parameters)
-        parameters = np.array(parameters) if backend.name == "numpy" else parameters
+        parameters = backend.copied(parameters)
         with self._peps.backend.scope():
             template = self._peps.without_spin_symmetry()
         if tuple(parameters.shape) != (template.offsets[-1],):

@@ -19,7 +19,7 @@ Array = Any
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CPU_BATCH_BYTES = 3 << 19
+_CPU_BATCH_BYTES = 5 << 19
 
 
 class Backend:
@@ -90,9 +90,23 @@ class Backend:
     def adjoint(self, matrices: Array) -> Array:
         return self.xp.swapaxes(self.conj(matrices), -1, -2)
 
+    def copied(self, array: Array) -> Array:
+        """A copy that later changes to `array` cannot reach, within the same graph for automatic differentiation."""
+        return array * 1
+
     def detached(self, array: Array) -> Array:
         """The array outside any graph for automatic differentiation."""
         return array
+
+    def cholesky_with_inverse(self, gram: Array) -> tuple[Array, Array]:
+        """The upper triangular R with R† R = `gram`, and 1 / R."""
+        factor = self.adjoint(self.xp.linalg.cholesky(gram))
+        return factor, self.xp.linalg.inv(factor)
+
+    def lowest_eigenpairs(self, matrices: Array, below: float) -> tuple[Array, Array]:
+        """Rising eigenvalues and vectors of negative semidefinite matrices. Those above `below` may be left out."""
+        values, vectors = self.xp.linalg.eigh(matrices)
+        return values, vectors
 
     def triangular_factor(self, matrices: Array) -> Array:
         """The R of a reduced QR."""
@@ -142,6 +156,11 @@ class Backend:
     def free_bytes(self) -> int:
         """Memory that new arrays can take."""
         return host_free_bytes()
+
+    def memory_share(self, ranks: int) -> float:
+        """The free bytes of each of the `ranks` ranks on this node."""
+        kind = self.device.partition(":")[0]
+        return self.free_bytes() / -(-ranks // sum(device.startswith(kind) for device in self.devices()))
 
     def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
         """Walkers per batch, if one step's largest array takes `step_bytes` and a walker holds `walker_bytes`."""

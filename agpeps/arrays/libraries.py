@@ -3,11 +3,18 @@
 import importlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from agpeps.arrays.backend import Array, Backend, Function
+
+
+@cache
+def _lapack(name: str, dtype: np.dtype[Any]) -> Any:
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
 
 
 class NumpyBackend(Backend):
@@ -29,6 +36,28 @@ class NumpyBackend(Backend):
 
     def conj(self, array: Array) -> Array:
         return array.conj()  # the method, unlike the function, returns a real array as it is
+
+    def copied(self, array: Array) -> Array:
+        return np.array(array)
+
+    # For one small matrix, NumPy's wrappers cost more than LAPACK does.
+
+    def cholesky_with_inverse(self, gram: Array) -> tuple[Array, Array]:
+        if gram.ndim > 2:
+            return super().cholesky_with_inverse(gram)
+        factor, failed = _lapack("potrf", gram.dtype)(gram)
+        if failed:
+            raise np.linalg.LinAlgError("a Gram matrix is not positive definite")
+        return factor, _lapack("trtri", gram.dtype)(factor)[0]
+
+    def lowest_eigenpairs(self, matrices: Array, below: float) -> tuple[Array, Array]:
+        if matrices.ndim > 2 or len(matrices) < 20 or not below < 0 or not np.isfinite(trace := matrices.trace().real):
+            return super().lowest_eigenpairs(matrices, below)
+        solve = _lapack("heevr" if matrices.dtype.kind == "c" else "syevr", matrices.dtype)
+        values, vectors, found, _, failed = solve(matrices, range="V", vl=2 * min(trace, below), vu=below)
+        if failed:
+            raise np.linalg.LinAlgError("the eigenvalues did not converge")
+        return values[:found], vectors[:, :found]
 
     def triangular_factor(self, matrices: Array) -> Array:
         return self.xp.linalg.qr(matrices, mode="r")
@@ -56,6 +85,10 @@ class TorchBackend(Backend):
         return array.detach().resolve_conj().resolve_neg().cpu().numpy()
 
     def take(self, array: Array, index: Array, axis: int = 0) -> Array:
+        if axis == 1 and array.ndim == 3:  # PyTorch moves short rows faster along the first axis
+            count, rows, width = array.shape
+            flat = (index + rows * self.arange(count)[:, None]).reshape(-1)
+            return array.reshape(-1, width).index_select(0, flat).reshape(count, -1, width)
         return array.index_select(axis, index)
 
     def detached(self, array: Array) -> Array:
@@ -75,10 +108,7 @@ class TorchBackend(Backend):
         return super().free_bytes() if self.ragged else int(self.torch.cuda.mem_get_info(self.device)[0])
 
     def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
-        # A call costs several times NumPy's, so batches are larger.
-        return (
-            super().batch_size(step_bytes // 4, walker_bytes) if self.ragged else self.device_batch_size(walker_bytes)
-        )
+        return super().batch_size(step_bytes, walker_bytes) if self.ragged else self.device_batch_size(walker_bytes)
 
 
 class JaxBackend(Backend):
@@ -130,12 +160,12 @@ class JaxBackend(Backend):
 
     def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
         if self.device == "cpu":
-            return super().batch_size(step_bytes // 4, walker_bytes)
+            return super().batch_size(step_bytes // 2, walker_bytes)
         return self.device_batch_size(walker_bytes)
 
 
 class CupyBackend(Backend):
-    """CuPy's solvers fail silently, leaving NaN: callers check for it where results reach the host anyway."""
+    """CuPy's solvers fail silently, so callers look for NaN where results reach the host anyway."""
 
     module = "cupy"
 

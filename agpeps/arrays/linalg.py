@@ -25,7 +25,7 @@ def _generic_vector(backend: Backend, size: int, dtype: str) -> Array:
 
 def phase(backend: Backend, values: Array) -> Array:
     """Return values / |values|, and 1 where a value is zero."""
-    values = values + backend.astype(values == 0, dtype_name(values))
+    values = values + (values == 0)
     return values / backend.xp.abs(values)
 
 
@@ -54,14 +54,15 @@ def svd(backend: Backend, matrices: Array) -> tuple[Array, Array, Array]:
     return u * backend.conj(signs), s, vh * backend.xp.swapaxes(signs, -1, -2)
 
 
-def gram_eigh(backend: Backend, matrices: Array) -> tuple[np.ndarray, Array]:
+def gram_eigh(backend: Backend, matrices: Array, above: float = 0.0) -> tuple[np.ndarray, Array]:
     """Return the squared singular values (on the host) and the left singular vectors, both in falling order.
 
-    This takes half the time of an SVD, and resolves singular values down to 1e-8 of the largest.
+    This takes half the time of an SVD, and resolves singular values down to 1e-8 of the largest. Squares that are
+    not `above` that bound may be left out, which saves more.
     """
     gram = matrices @ backend.adjoint(matrices)
     try:
-        values, vectors = backend.xp.linalg.eigh(-gram)
+        values, vectors = backend.lowest_eigenpairs(-gram, -above)
         values = -backend.download(values)
         if np.isfinite(values.sum()):
             return values, vectors

@@ -51,7 +51,7 @@ def backend_class(name: str) -> type[Backend]:
             if importlib.util.find_spec(name):
                 importlib.import_module(name)  # it may register a class of its own
             if name not in _classes:
-                autoray.get_lib_fn(name, "matmul")
+                autoray.get_lib_fn(name, "take")
         except (ImportError, ValueError):
             raise InputError(
                 f"backend = {name!r}: no such array library; {suggestion(name, backend_names())}"

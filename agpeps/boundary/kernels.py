@@ -77,15 +77,15 @@ def overlap(left: Array, right: Array) -> Array:
     return (left.reshape(count, 1, -1) @ right.reshape(count, -1, 1)).reshape(count)
 
 
-def nonzero(backend: Backend, values: Array) -> Array:
+def nonzero(values: Array) -> Array:
     """Replace zeros by ones, to divide by."""
-    return values + backend.astype(values == 0, dtype_name(values))
+    return values + (values == 0)
 
 
 def normalised(backend: Backend, array: Array) -> tuple[Array, Array]:
     """Scale each walker's part to norm 1, and return the norms. A zero stays zero, and counts as of norm 1."""
     xp = backend.xp
-    norm = nonzero(backend, xp.sqrt(xp.real(overlap(backend.conj(array), array))))
+    norm = nonzero(xp.sqrt(xp.real(overlap(backend.conj(array), array))))
     return array * (1 / norm).reshape(-1, 1, 1, 1, 1), norm
 
 
@@ -119,4 +119,4 @@ def derivative(
         blocks = (opened.reshape(walkers, N, -1, grouped.shape[-1]) @ xp.swapaxes(grouped, -1, -2)).reshape(walkers, -1)
         index = backend.take(slices.place, states) + blocks.shape[1] * jobs.walker[:, None]
         compact = backend.take(blocks.reshape(-1), index.reshape(-1)).reshape(walkers, -1)
-    return compact * backend.take(slices.factor, states) / nonzero(backend, amplitude)[:, None]
+    return compact * backend.take(slices.factor, states) / nonzero(amplitude)[:, None]

@@ -47,16 +47,16 @@ class Reduced(NamedTuple):
 
 def reduce_site(tensor: GrassmannTensor, order: tuple[int, ...], environment: np.ndarray) -> Reduced:
     """Cholesky QR of a site. `order` puts its legs as [others, p, bond], and `environment` weights the others."""
-    backend, xp = tensor.backend, tensor.backend.xp
+    backend = tensor.backend
     layout, r_layout = _site_layouts(backend, tensor.layout, order)
     site = tensor.relaid(layout, order)
-    factors, inverses = [], []
+    pairs = []
     for block, rows in zip(site.blocks(), _row_tables(layout)):
         weighted = block * backend.upload(environment[rows])
         gram = backend.adjoint(weighted) @ weighted
         gram = gram + (_SHIFT * gram + _SHIFT**2) * linalg.identity(backend, gram.shape[-1])
-        factors.append(backend.adjoint(xp.linalg.cholesky(gram)))
-        inverses.append(xp.linalg.inv(factors[-1]))
+        pairs.append(backend.cholesky_with_inverse(gram))
+    factors, inverses = map(list, zip(*pairs))
     return Reduced(site, from_blocks(backend, r_layout, factors), inverses)
 
 
@@ -66,19 +66,19 @@ def update_bond(
     """Return the two sites, with legs [others, p, bond], and the new weights, which have norm 1."""
     pair = tensordot(first.r.scale(2, weights), second.r, (2, 2))  # [k, p, k', p']
     pair = tensordot(gate, pair, ((3, 2), (1, 3)))  # [p, p', k, k']
-    order = (2, 0, 1, 3)
-    u, values, vh = _truncate(pair.relaid(_pair_layout(pair.backend, pair.layout, order), order), D)
+    order, guess = (2, 0, 1, 3), 0.4 * weights.min() ** 2 if len(weights) >= D else 0.0
+    u, values, vh = _truncate(pair.relaid(_pair_layout(pair.backend, pair.layout, order), order), D, guess)
     return _expand(first, u, (0, 1, 2)), _expand(second, vh, (2, 1, 0)), values / np.linalg.norm(values)
 
 
-def _truncate(pair: GrassmannTensor, D: int) -> tuple[GrassmannTensor, np.ndarray, GrassmannTensor]:
+def _truncate(pair: GrassmannTensor, D: int, guess: float) -> tuple[GrassmannTensor, np.ndarray, GrassmannTensor]:
     """The D leading singular vectors of [k, p | p', k'], as U [k, p, bond], the values, and V† [bond, p', k']."""
     backend, layout, blocks = pair.backend, pair.layout, pair.blocks()
     if layout.pad:
         stacked, vectors = linalg.gram_eigh(backend, blocks[0])
         squares = [part[: min(shape)] for part, shape in zip(stacked, layout.shapes)]
     else:
-        squares, bases = _leading_blocks(pair, D)
+        squares, bases = _leading_blocks(pair, D, guess)
     values = [np.sqrt(np.maximum(part, 0)) for part in squares]
     counts = kept_counts(values, D, CUTOFF)
     kept = np.concatenate([part[:count] for part, count in zip(values, counts)])
@@ -98,18 +98,22 @@ def _truncate(pair: GrassmannTensor, D: int) -> tuple[GrassmannTensor, np.ndarra
     return from_blocks(backend, u_layout, left), kept, from_blocks(backend, vh_layout, right)
 
 
-def _leading_blocks(pair: GrassmannTensor, D: int) -> tuple[list[np.ndarray], list[Array]]:
-    """Diagonalise blocks by falling norm, until the norm itself is too small for a place among the D largest."""
+def _leading_blocks(pair: GrassmannTensor, D: int, guess: float) -> tuple[list[np.ndarray], list[Array]]:
+    """Diagonalise blocks by falling norm, until the norm itself is too small for a place among the D largest.
+
+    `guess` is a share of the squared norm that all D probably exceed. It saves time, and changes no result.
+    """
     backend, blocks = pair.backend, pair.blocks()
     norms = np.add.reduceat(np.abs(backend.download(pair.data)) ** 2, pair.layout.starts)
     squares, bases = [np.zeros(0)] * len(blocks), [None] * len(blocks)
-    found = np.zeros(D)
+    found, floor = np.zeros(D), guess * norms.sum()
     for i in np.argsort(-norms).tolist():
-        if norms[i] < 0.999 * max(found[0], CUTOFF**2 * found[-1]):
+        bound = 0.999 * max(found[0], CUTOFF**2 * found[-1], floor)
+        if norms[i] < bound:
             break
-        squares[i], bases[i] = linalg.gram_eigh(backend, blocks[i])
+        squares[i], bases[i] = linalg.gram_eigh(backend, blocks[i], bound)
         found = np.sort(np.concatenate([found, squares[i][:D]]))[-D:]
-    return squares, bases
+    return (squares, bases) if not found[0] < floor else _leading_blocks(pair, D, 0.0)
 
 
 def _expand(reduced: Reduced, factor: GrassmannTensor, order: tuple[int, ...]) -> GrassmannTensor:

@@ -76,7 +76,7 @@ def _hops(
     present, new = (backend.astype(values, dtype_name(element)) for values in (present, new))
     total = backend.xp.sum(element * take(new, place).reshape(walkers, width), axis=1)
     return (
-        energy + total * (present != 0) / nonzero(backend, present),
+        energy + total * (present != 0) / nonzero(present),
         lefts[:walkers],
         normalised(backend, lefts[:walkers])[0],
     )
