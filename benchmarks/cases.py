@@ -65,4 +65,8 @@ def sample_seconds(state, walkers=None, *, threads=1, ranked=False, derivatives=
     start = Walkers(configurations(state, count).reshape(count, -1), 1)
     with compiled(state, threads=threads, comm=comm) as (team, sampler):
         walk(team, sampler, start, 1, derivatives=derivatives)
-        return seconds(lambda: walk(team, sampler, start, sweeps, derivatives=derivatives), 2 if state.rows == 8 else 1) / sweeps / count
+        return (
+            seconds(lambda: walk(team, sampler, start, sweeps, derivatives=derivatives), 2 if state.rows == 8 else 1)
+            / sweeps
+            / count
+        )

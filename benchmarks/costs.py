@@ -92,8 +92,7 @@ def print_ranked_seconds():
 
 def parallel():
     for D in (4, 8, 16):
-        one, two = (
-            sample_seconds(case(D), threads * WALKERS[D], threads=threads) for threads in (1, 2))
+        one, two = (sample_seconds(case(D), threads * WALKERS[D], threads=threads) for threads in (1, 2))
         yield f"D = {D}: two threads over one", f"{one / two:.2f}", "1.7" if D > 4 else ""
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     one, two = (in_process(print_ranked_seconds, prefix=(launcher, "-n", ranks))[0] for ranks in "12")

@@ -53,11 +53,19 @@ def test_the_training_loop_learns():
 
 
 def test_every_public_name_is_in_the_reference():
-    words = set(re.findall(r"[\w-]+", "".join((ROOT / "docs" / name).read_text() for name in ("reference.md", "jobs.md"))))
+    words = set(
+        re.findall(r"[\w-]+", "".join((ROOT / "docs" / name).read_text() for name in ("reference.md", "jobs.md")))
+    )
     public = [getattr(agpeps, name) for name in agpeps.__all__]
     names = {*agpeps.__all__, *commands.commands, *(name for name in dir(agpeps.State) if not name.startswith("_"))}
     names |= {name for item in public if inspect.isfunction(item) for name in inspect.signature(item).parameters}
-    names |= {flag for command in commands.commands.values() for option in command.params for flag in option.opts if "--" in flag}
+    names |= {
+        flag
+        for command in commands.commands.values()
+        for option in command.params
+        for flag in option.opts
+        if "--" in flag
+    }
     fields = agpeps.measure(*updated(2, 3, 3, 2, 4), samples=16, warmup=1).to_dict()
     names |= {name for name in fields if name.removesuffix("_error") not in fields or not name.endswith("_error")}
     assert names - words == set()

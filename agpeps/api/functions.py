@@ -102,7 +102,7 @@ def simple_update(
     and `state.info["start"]` names the winner; the options for sampling apply to that race. `sweeps` caps the passes
     over the bonds at each D. A time step ends early once the bond weights change by less than `tol` per pass.
     Pinning fields are on up to the largest D, which is then run again without them. `tilt` turns all spins of the
-    result away from z by that many degrees, which lowers the sampled energy. It is 60 after a race, and otherwise 0.
+    result away from z by that many degrees, which lowers the sampled energy. It is 70 after a race, and otherwise 0.
     """
     state, start = (start, None) if isinstance(start, State) else (None, start)
     with _session(SimpleUpdateOptions, state, locals()) as (team, peps, options, own_seed):
@@ -138,7 +138,7 @@ def optimize(
     """Lower the energy by `steps` steps of stochastic reconfiguration ("sr") or sign SGD ("sgd").
 
     Each step takes `samples` samples. `callback` gets a dictionary after each, as listed in `state.info["history"]`.
-    `tilt` first turns all spins away from z: by 60 degrees if the state has an exact Sz, and otherwise by 0.
+    `tilt` first turns all spins away from z: by 70 degrees if the state has an exact Sz, and otherwise by 0.
     """
     with _session(OptimizeOptions, state, locals()) as (team, peps, options, own_seed):
         if callback is not None and not callable(callback):

@@ -45,6 +45,13 @@ def race_phases(options: SimpleUpdateOptions, model: Model, *, pinned: bool) -> 
     return schedule([min(options.D[0], defaults.RACE_D)], options.time_steps(model)[:1], sweeps, pinned=pinned)
 
 
+def race_measurement(options: SimpleUpdateOptions, model: Model) -> MeasureOptions:
+    """Many walkers and short chains, which is cheapest at a small D."""
+    samples = defaults.race_samples(model.lattice.sites)
+    given = options.model_dump(include={"chi", "precision", "compression", "walkers", "warmup"}, exclude_none=True)
+    return MeasureOptions.check({"samples": samples, "walkers": samples // 12, "warmup": defaults.RACE_WARMUP} | given)
+
+
 class SimpleUpdateRun(Run):
     def __init__(self, team: Team, peps: Peps | None, model: Model, options: SimpleUpdateOptions, seed: int) -> None:
         self.team, self.given, self.model, self.options, self.seed = team, peps, model, options, seed
@@ -125,8 +132,7 @@ class SimpleUpdateRun(Run):
     def _try(self, pattern: str) -> tuple[dict[str, Any], Tree | None]:
         """Evolve one start at a small D and measure it. One that ends with no weight in the sector drops out."""
         entry: dict[str, Any] = {"start": pattern, "energy_per_site": None, "energy_per_site_error": None}
-        sampling = self.options.model_dump(include={"chi", "precision", "compression", "walkers", "warmup"})
-        options = MeasureOptions.check(sampling | {"samples": defaults.race_samples(self.model.lattice.sites)})
+        options = race_measurement(self.options, self.model)
         phases = race_phases(self.options, self.model, pinned=self.pinned is not self.model)
         try:
             evolution = Evolution(

@@ -15,7 +15,7 @@ from agpeps.api.measuring import measuring_walkers
 from agpeps.api.memory import PROCESS_BYTES, expected_size, require_memory
 from agpeps.api.optimising import optimising_walkers
 from agpeps.api.options import MeasureOptions, OptimizeOptions, Sampling, SimpleUpdateOptions
-from agpeps.api.updating import entrants, pinned_model, race_phases
+from agpeps.api.updating import entrants, pinned_model, race_measurement, race_phases
 from agpeps.app.display import duration
 from agpeps.app.job import Job, Stage, read_job
 from agpeps.app.runner import stage_needs
@@ -109,12 +109,9 @@ class Probe:
             if starts > 1:
                 entrant = race_phases(options, job.model, pinned=pinned is not job.model)
                 phases += entrant * starts
-                measuring = MeasureOptions(
-                    samples=defaults.race_samples(self.lattice.sites), precision=options.precision
-                )
-                race = starts * self.sweeps(
-                    entrant[0].D, options, measuring_walkers(measuring, job.model, 1), measuring.planned_samples
-                )
+                measuring = race_measurement(options, job.model)
+                walkers = measuring_walkers(measuring, job.model, 1)
+                race = starts * self.sweeps(entrant[0].D, measuring, walkers, measuring.planned_samples)
             return race + sum(phase.sweeps * self.evolved(phase.D)[1] for phase in phases)
         if isinstance(options, OptimizeOptions):
             sampling = self.sweeps(

@@ -105,20 +105,36 @@ def orthonormal_rows(backend: Backend, rows: Array, metric: Array, unit: Array) 
 
 
 def _inverse_cholesky(backend: Backend, gram: Array, unit: Array) -> Array:
-    """1 / L, where L L† = gram.
-
-    For many tiny matrices, a LAPACK call each costs more than eliminating in all of them at once, with the matrix
-    number as the fastest axis: row operations turn [gram | 1] into [L† | 1 / L].
-    """
+    """1 / L, where L L† = gram."""
     xp, size = backend.xp, gram.shape[-1]
     count = gram.shape[0] * gram.shape[1]
-    if not backend.ragged or size > 8 or count < 12 * size:
+    if not backend.ragged:
         return xp.linalg.inv(xp.linalg.cholesky(gram))
+    if size <= 6 and count >= 12 * size:
+        return _eliminated(backend, gram.reshape(count, size, size), unit).reshape(gram.shape)
+    # The factor of [[gram, 1], [1, huge]] has 1 / L† as its lower left block, which spares a second LAPACK call.
+    bordered = backend.empty((count, 2 * size, 2 * size), dtype_name(gram))
+    bordered[:] = _border(backend, size)
+    bordered[:, :size, :size] = gram.reshape(count, size, size)
+    return backend.adjoint(xp.linalg.cholesky(bordered)[:, size:, :size]).reshape(gram.shape)
+
+
+@table_cache
+def _border(backend: Backend, size: int) -> Array:
+    return backend.upload(np.kron([[0, 1], [1, 1e250]], np.eye(size)))
+
+
+def _eliminated(backend: Backend, gram: Array, unit: Array) -> Array:
+    """The same for many tiny matrices at once, with their number as the fastest axis.
+
+    Row operations turn [gram | 1] into [L† | 1 / L].
+    """
+    xp, (count, size, _) = backend.xp, gram.shape
     work = backend.empty((size, 2 * size, count), dtype_name(gram))
-    work[:, :size] = xp.transpose(gram.reshape(count, size, size), (1, 2, 0))
+    work[:, :size] = xp.transpose(gram, (1, 2, 0))
     work[:, size:] = unit[:, :, None]
     for i in range(size):
         row = work[i, i + 1 : size + i + 1]
         row *= 1 / xp.sqrt(xp.real(work[i, i]))
         work[i + 1 :, i + 1 : size + i + 1] -= backend.conj(row[: size - i - 1, None]) * row
-    return xp.transpose(work[:, size:], (2, 0, 1)).reshape(-1).reshape(gram.shape)
+    return xp.transpose(work[:, size:], (2, 0, 1)).reshape(-1)

@@ -45,14 +45,13 @@ def _fit(grid: Grid, row: int, e: int, source: Boundary, codes: list[Array]) -> 
     for col in range(grid.cols - 1):
         face, tensor = sites[col].face(e, RIGHTWARDS, sizes[col]), source.by_left[col]
         sketch = _sketch(backend, grid.N, sizes[col + 1], face.shape.shape[2], tensor.shape[-1], grid.dtype)
-        unit = linalg.identity(backend, sizes[col + 1])
-        lefts.append(step(backend, e, face, lefts[-1], tensor, codes[col], sketch, grid.metric(row, col, e), unit)[1])
+        metric, unit = grid.metric(row, col, e, sizes[col]), linalg.identity(backend, sizes[col + 1])
+        lefts.append(step(backend, e, face, lefts[-1], tensor, codes[col], sketch, metric, unit)[1])
     right, log, tensors = lefts[0], source.log, []
     for col in range(grid.cols - 1, 0, -1):
         face, unit = sites[col].face(e, LEFTWARDS, sizes[col + 1]), linalg.identity(backend, sizes[col])
-        tensor, right, scale = step(
-            backend, e, face, right, source.by_right[col], codes[col], lefts[col], grid.metric(row, col, e), unit
-        )
+        metric = grid.metric(row, col, e, sizes[col + 1])
+        tensor, right, scale = step(backend, e, face, right, source.by_right[col], codes[col], lefts[col], metric, unit)
         tensors.append(tensor)
         log = log + scale
     face = sites[0].face(e, LEFTWARDS, sizes[1])
@@ -81,14 +80,8 @@ def _fit_step(
 ) -> tuple[Array, Array, Array]:
     """Choose the target's tensor to span what `guide` sees of the step. Return it, the environment and its log norm."""
     opened = _open_step(backend, e, face, environment, source, codes)
-    metric = _per_row(backend, metric, environment.shape[2])
     seen = guide.reshape(*guide.shape[:3], -1) @ backend.xp.swapaxes(opened, -1, -2)
     return _project(backend, face, opened, linalg.orthonormal_rows(backend, seen, metric, unit), metric)
-
-
-def _per_row(backend: Backend, metric: Array, m_t: int) -> Array:
-    """Repeat the weights of w for each (w, m_t)."""
-    return backend.xp.broadcast_to(metric[:, None], (metric.shape[0], m_t)).reshape(-1)
 
 
 def _project(backend: Backend, face: Face, opened: Array, basis: Array, metric: Array) -> tuple[Array, Array, Array]:
@@ -118,14 +111,14 @@ def _truncate(grid: Grid, row: int, e: int, source: Boundary, codes: list[Array]
         m_t = rights[-1].shape[2]
         face = sites[col].face(e, LEFTWARDS, m_t)
         opened = _open_step(backend, e, face, rights[-1], source.by_right[col], codes[col])
-        weights = backend.astype(xp.sqrt(_per_row(backend, grid.metric(row, col, e), m_t)), grid.dtype)
+        weights = backend.astype(xp.sqrt(grid.metric(row, col, e, m_t)), grid.dtype)
         remainder = backend.triangular_factor(opened * weights[:, None])
         rights.append(normalised(backend, remainder.reshape(*remainder.shape[:3], face.shape.shape[2], -1))[0])
     left, log, tensors = rights[0], source.log, []
     for col, right in enumerate(rights[:0:-1]):
         face = sites[col].face(e, RIGHTWARDS, left.shape[2])
         opened = _open_step(backend, e, face, left, source.by_left[col], codes[col])
-        metric = _per_row(backend, grid.metric(row, col, e), left.shape[2])
+        metric = grid.metric(row, col, e, left.shape[2])
         weights = backend.astype(xp.sqrt(metric), grid.dtype)
         seen = right.reshape(*right.shape[:3], -1) @ xp.swapaxes(opened, -1, -2) * weights
         basis = linalg.svd(backend, seen)[2][:, :, : sizes[col + 1]] / weights

@@ -68,14 +68,18 @@ class Grid:
         self.sites = [[compiled(site) for site in row] for row in self.numbers]
         self.log_scale = sum(math.log(site.scale) for row in self.sites for site in row)
         importance = bond_importance(peps)
-        self._metrics = [
-            [self.backend.upload(importance[bond] ** _METRIC_POWER) for bond in zip(upper, lower)]
+        self._metrics: dict[tuple[int, int, int], Array] = {}
+        self._weights = [
+            [importance[bond] ** _METRIC_POWER for bond in zip(upper, lower)]
             for upper, lower in zip(self.numbers, self.numbers[1:])
         ]
 
-    def metric(self, row: int, col: int, e: int) -> Array:
-        """The weights of the leg that is open once `row` has joined the boundary on side `e`."""
-        return self._metrics[row if e == TOP else row - 1][col]
+    def metric(self, row: int, col: int, e: int, m_t: int) -> Array:
+        """The weight of each (w, m_t), where w is the leg that is open once `row` has joined the boundary on side `e`."""
+        key = row if e == TOP else row - 1, col, m_t
+        if key not in self._metrics:
+            self._metrics[key] = self.backend.upload(self._weights[key[0]][col].repeat(m_t))
+        return self._metrics[key]
 
     def codes(self, row: int, states: list[Array]) -> list[Array]:
         """Each walker's code at each site of a row, given the states of all sites."""
