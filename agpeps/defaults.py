@@ -9,6 +9,8 @@ COMPRESSION: Final = "fit"
 TIME_STEPS = (0.1, 0.05, 0.02)
 """These and the rate of SR are divided by the model's energy scale."""
 SWEEPS_PER_TIME_STEP = 200
+FIRST_TIME = 20.0
+"""However small the first time step, it may cover this much imaginary time."""
 WEIGHT_TOLERANCE = 1e-5
 RACE_D = 4
 RACE_SWEEPS = 60

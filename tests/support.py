@@ -4,6 +4,7 @@ import functools
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,17 @@ def amplitudes(state, configs, **options):
 def command(*arguments, prefix=(), **options):
     line = [*prefix, *COMMAND, *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, timeout=240, **options)
+
+
+def wait_for(condition, process):
+    """Return whether the condition came true before the process ended."""
+    deadline = time.monotonic() + 120
+    while process.poll() is None:
+        if condition():
+            return True
+        assert time.monotonic() < deadline
+        time.sleep(0.0002)
+    return False
 
 
 def mpiexec(ranks):

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import json
 import re
 import runpy
 
@@ -89,3 +90,10 @@ def test_layers_import_only_from_above_and_only_arrays_knows_the_libraries():
                 assert package != "agpeps" or part not in layers[number + 1 :], f"{path} imports {name}"
                 assert package not in ("torch", "jax", "cupy"), f"{path} imports {name}"
             assert layer == "arrays" or not re.search(r"backend\.(name|device) (==|!=|in) ", path.read_text()), path
+
+
+def test_the_validation_table_is_the_one_that_the_results_give():
+    script = runpy.run_path(str(ROOT / "examples" / "paper" / "table.py"))
+    results = json.loads((script["HERE"] / "results.json").read_text())
+    assert script["table"](results) in script["PAGE"].read_text()
+    assert all((script["HERE"] / f"{job}.toml").exists() for job in script["PAPER"])

@@ -147,6 +147,8 @@ def test_tables_in_the_usual_forms(tmp_path, text):
         ("1 nan 3", "finite"),
         ("1.000,5;2;3", "line 1"),
         ("", "no numbers"),
+        ("#DIV/0!,2,3", "line 1.*#DIV"),
+        ("0.5;1,000;2", "both decimal points and commas"),
     ],
 )
 def test_ambiguous_tables_are_refused(tmp_path, text, words):

@@ -5,8 +5,9 @@ import subprocess
 import sys
 
 import numpy as np
+import psutil
 import pytest
-from support import command, job_text, mpiexec, numbers, result_in
+from support import COMMAND, command, job_text, mpiexec, numbers, result_in, wait_for
 
 RACED = job_text(steps=4, samples=160).replace(
     'start = "neel"', 'start = ["neel", "random", "vertical"]\nwarmup = 2\nwalkers = 512'
@@ -57,6 +58,34 @@ def test_a_run_saved_on_two_ranks_resumes_on_another_count(agpeps_cli, tmp_path,
     )
 
 
+def test_a_run_resumes_on_more_ranks_than_it_has_walkers(agpeps_cli, tmp_path):
+    text = job_text(steps=1).replace("samples = 32\nwalkers = 8", "samples = 2")
+    (tmp_path / "job.toml").write_text(text)
+    agpeps_cli("run", "job.toml")
+    (tmp_path / "job.toml").write_text(text.replace("steps = 1", "steps = 3"))
+    done = command("run", "job.toml", "--resume", prefix=mpiexec(3), cwd=tmp_path)
+    agpeps_cli("run", "job.toml", "--out", "whole")
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_allclose(
+        numbers(result_in(tmp_path / "job.out")), numbers(result_in(tmp_path / "whole")), atol=1e-9
+    )
+
+
+def test_a_signal_to_one_rank_stops_all_with_the_work_saved(tmp_path):
+    (tmp_path / "job.toml").write_text(job_text(steps=10**6))
+    log = tmp_path / "job.out" / "run.log"
+    with subprocess.Popen(
+        [*mpiexec(2), *COMMAND, "run", "job.toml"], cwd=tmp_path, stdout=subprocess.DEVNULL
+    ) as launcher:
+        try:
+            assert wait_for(lambda: log.exists() and "step 2:" in log.read_text(), launcher)
+            psutil.Process(launcher.pid).children(recursive=True)[-1].terminate()
+            assert launcher.wait(60) == 75
+        finally:
+            launcher.terminate()
+    assert (tmp_path / "job.out" / "checkpoints" / "stage-2.h5").exists()
+
+
 def test_the_functions_agree_on_three_ranks_and_hold_only_their_share():
     program(
         3,
@@ -70,7 +99,8 @@ def spy(self, *given):
 jacobian.Jacobian.__init__ = spy
 options = dict(seed=1, precision="double", walkers=10, warmup=2, threads=1)
 for method in (dict(solver="minsr"), dict(solver="cg"), dict(method="sgd"), dict(backend="strictgpu")):
-    shared, alone = (agpeps.optimize(state, model, steps=2, samples=40, comm=c, **options, **method) for c in (comm, None))
+    given = dict(steps=2, samples=40, **options, **method)
+    shared, alone = (agpeps.optimize(state, model, comm=c, **given) for c in (comm, None))
     assert abs(shared.to("numpy").parameters() - alone.to("numpy").parameters()).max() < 1e-7
     assert max(rows[-4:-2]) <= 16 and rows[-1] == 40
 assert np.array_equal(*(agpeps.sample(state, model, samples=25, comm=c, **options) for c in (comm, None)))

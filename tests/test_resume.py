@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pytest
-from support import COMMAND, command, job_text, numbers, result_in
+from support import COMMAND, command, job_text, numbers, result_in, wait_for
 
 import agpeps
 from agpeps.io.container import read_tree
@@ -25,17 +25,6 @@ def launch(job, out):
     return subprocess.Popen(
         [*COMMAND, "run", job, "--out", out, "--resume"], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     )
-
-
-def wait_for(condition, process):
-    """Return whether the condition came true before the process ended."""
-    deadline = time.monotonic() + 120
-    while process.poll() is None:
-        if condition():
-            return True
-        assert time.monotonic() < deadline
-        time.sleep(0.0002)
-    return False
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])

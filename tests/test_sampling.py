@@ -168,6 +168,14 @@ def test_a_zero_error_bar_is_never_silent(shape):
     assert result.energy_per_site == pytest.approx(oracles.ground_energy(model))
 
 
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_the_error_bar_of_an_eigenstate_covers_rounding(precision):
+    model = disordered(1, 2, 1, 1)
+    state = agpeps.simple_update(model, 4, start="neel", dt=1, sweeps=200, tol=0)
+    result = agpeps.measure(state, model, samples=4000, seed=1, precision=precision)
+    assert abs(result.energy_per_site - oracles.ground_energy(model)) < 4 * result.energy_per_site_error < 1e-5
+
+
 def test_too_small_a_chi_is_reported_and_auto_finds_a_good_one():
     model = disordered(4, 4, 7, 7)
     state, options = random_state(model, 4), {"samples": 800, "walkers": 32, "warmup": 6, "seed": 1}

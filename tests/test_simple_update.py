@@ -105,7 +105,7 @@ def test_convergence_ends_the_evolution():
 
 def test_pinning_leads_the_state_and_is_then_released():
     model, field = agpeps.Hubbard(3, 3, up=4, down=4, U=8), np.zeros((3, 3))
-    plan = [(phase.D, phase.pinned) for phase in schedule([4, 8, 6], [0.1], 10, pinned=True)]
+    plan = [(phase.D, phase.pinned) for phase in schedule([4, 8, 6], [0.1], [10], pinned=True)]
     assert plan == [(4, True), (8, True), (8, False), (6, False)]
     field[0, 0] = -5
     empty = []

@@ -108,9 +108,9 @@ class MeasureRun(Run):
         shift = truncation.energy_shift(
             *(truncation.evaluate(team, self.peps, self.model, own, some) for own in (accuracy, fine))
         )
-        found = self.estimators.estimates(self.sums)
+        found = self.estimators.estimates(self.sums, accuracy.precision)
         warnings = doubts(found, self.sums, shift, accuracy.chi)
-        if found["energy_per_site_error"] > (self.options.target_error or math.inf):
+        if analyse(self.sums.scalars).error > (self.options.target_error or math.inf):
             warnings.append(f"The target error was not reached within samples = {self.options.samples}.")
         return None, found | {
             "energy_shift": shift.mean,

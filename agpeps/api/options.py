@@ -9,6 +9,7 @@ from agpeps.boundary.grid import Accuracy
 from agpeps.errors import InputError
 from agpeps.models.fields import Field, field, per_site
 from agpeps.models.model import Model
+from agpeps.peps.evolution import Phase, schedule
 from agpeps.peps.starts import PATTERNS, PINNINGS
 from agpeps.peps.tilt import can_tilt
 from agpeps.settings import Settings, one_or_more, real, rule, whole, word
@@ -97,7 +98,7 @@ class SimpleUpdateOptions(Sampling):
     start: Annotated[tuple[str, ...] | None, rule(one_or_more(word("race", *PATTERNS)))] = None
     dt: Annotated[tuple[float, ...] | None, rule(one_or_more(real(0, above=True)))] = None
     sweeps: Annotated[int | None, rule(whole(1, limits.STEPS))] = None
-    tol: Annotated[float, rule(real(0, 1))] = defaults.WEIGHT_TOLERANCE
+    tol: Annotated[float | None, rule(real(0, 1))] = None
     pinning: Annotated[str | None, rule(word(*PINNINGS))] = None
     pinning_strength: Annotated[float, rule(real())] = defaults.PINNING_STRENGTH
     pinning_mu: Annotated[Field, rule(field)] = 0.0
@@ -111,8 +112,23 @@ class SimpleUpdateOptions(Sampling):
             raise ValueError(f"start = {list(self.start)}: a list is raced anyway, so name only patterns in it")
         return self
 
-    def time_steps(self, model: Model) -> tuple[float, ...]:
-        return self.dt or tuple(dt / model.energy_scale() for dt in defaults.TIME_STEPS)
+    def phases(self, model: Model, *, pinned: bool) -> list[Phase]:
+        time_steps = self.dt or tuple(dt / model.energy_scale() for dt in defaults.TIME_STEPS)
+        if self.sweeps:
+            caps = [(self.sweeps + i) // len(time_steps) for i in range(len(time_steps))]
+        else:
+            caps = [defaults.SWEEPS_PER_TIME_STEP * (10 if self.tol else 1)] * len(time_steps)
+            caps[0] = max(caps[0], min(round(defaults.FIRST_TIME / model.energy_scale() / time_steps[0]), 10_000))
+        return schedule(self.D, time_steps, caps, pinned=pinned)
+
+    def race_phases(self, model: Model, *, pinned: bool) -> list[Phase]:
+        sweeps = min(self.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
+        dt = max([defaults.TIME_STEPS[0] / model.energy_scale(), *(self.dt or ())])
+        return schedule([min(self.D[0], defaults.RACE_D)], [dt], [sweeps], pinned=pinned)
+
+    @property
+    def tolerance(self) -> float:
+        return defaults.WEIGHT_TOLERANCE if self.tol is None else self.tol
 
     def check_against(self, model: Model) -> None:
         _check_tilt(self.tilt, model)

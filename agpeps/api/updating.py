@@ -13,7 +13,7 @@ from agpeps.io.peps_format import peps_from_tree, peps_to_tree
 from agpeps.models.fields import per_site
 from agpeps.models.model import Model
 from agpeps.peps import starts
-from agpeps.peps.evolution import Evolution, Phase, Position, schedule
+from agpeps.peps.evolution import Evolution, Position
 from agpeps.peps.network import Peps
 from agpeps.peps.simple_update import WeightedPeps
 from agpeps.peps.tilt import tilted
@@ -40,11 +40,6 @@ def entrants(options: SimpleUpdateOptions, pinned: Model, *, continues: bool) ->
     return list(dict.fromkeys(options.start or ()))
 
 
-def race_phases(options: SimpleUpdateOptions, model: Model, *, pinned: bool) -> list[Phase]:
-    sweeps = min(options.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
-    return schedule([min(options.D[0], defaults.RACE_D)], options.time_steps(model)[:1], sweeps, pinned=pinned)
-
-
 def race_measurement(options: SimpleUpdateOptions, model: Model) -> MeasureOptions:
     """Many walkers and short chains, which is cheapest at a small D."""
     samples = defaults.race_samples(model.lattice.sites)
@@ -57,7 +52,7 @@ class SimpleUpdateRun(Run):
         self.team, self.given, self.model, self.options, self.seed = team, peps, model, options, seed
         self.pinned = pinned_model(model, options)
         self.patterns = entrants(options, self.pinned, continues=peps is not None)
-        self.phases = schedule(options.D, options.time_steps(model), options.sweeps, pinned=self.pinned is not model)
+        self.phases = options.phases(model, pinned=self.pinned is not model)
         self.tilt = options.tilt
         if self.tilt is None and len(self.patterns) > 1:
             self.tilt = defaults.TILT
@@ -117,7 +112,7 @@ class SimpleUpdateRun(Run):
         else:
             assert self.given is not None
             state = WeightedPeps.of(self.given, self.model)
-        return Evolution(state, self.model, self.pinned, self.phases, self.options.tol, replace(self.position))
+        return Evolution(state, self.model, self.pinned, self.phases, self.options.tolerance, replace(self.position))
 
     def _race_round(self) -> None:
         comm, waiting = self.team.comm, self.patterns[len(self.race) :]
@@ -133,10 +128,15 @@ class SimpleUpdateRun(Run):
         """Evolve one start at a small D and measure it. One that ends with no weight in the sector drops out."""
         entry: dict[str, Any] = {"start": pattern, "energy_per_site": None, "energy_per_site_error": None}
         options = race_measurement(self.options, self.model)
-        phases = race_phases(self.options, self.model, pinned=self.pinned is not self.model)
+        phases = self.options.race_phases(self.model, pinned=self.pinned is not self.model)
         try:
             evolution = Evolution(
-                self._start(pattern), self.model, self.pinned, phases, self.options.tol, Position(drift_reported=True)
+                self._start(pattern),
+                self.model,
+                self.pinned,
+                phases,
+                self.options.tolerance,
+                Position(drift_reported=True),
             )
             while not evolution.done:
                 self.team.poll()
@@ -182,4 +182,7 @@ class SimpleUpdateRun(Run):
         assert peps is not None
         found = {"seed": self.seed, "start": self.winner, "race": self.race, "sweeps": self.position.sweeps}
         change = self.position.change
-        return peps, found | {"weight_change": change, "converged": change is not None and change < self.options.tol}
+        converged = change is not None and change < self.options.tolerance
+        if self.options.tol and not converged:
+            self.team.note(f"the bond weights still change by {change:.1e} per pass, above tol: raise sweeps")
+        return peps, found | {"weight_change": change, "converged": converged}

@@ -15,7 +15,7 @@ from agpeps.api.measuring import measuring_walkers
 from agpeps.api.memory import PROCESS_BYTES, expected_size, require_memory
 from agpeps.api.optimising import optimising_walkers
 from agpeps.api.options import MeasureOptions, OptimizeOptions, Sampling, SimpleUpdateOptions
-from agpeps.api.updating import entrants, pinned_model, race_measurement, race_phases
+from agpeps.api.updating import entrants, pinned_model, race_measurement
 from agpeps.app.display import duration
 from agpeps.app.job import Job, Stage, read_job
 from agpeps.app.runner import stage_needs
@@ -24,7 +24,6 @@ from agpeps.app.stopping import Stop
 from agpeps.boundary.grid import Accuracy
 from agpeps.errors import InputError
 from agpeps.models.lattice import Lattice
-from agpeps.peps.evolution import schedule
 from agpeps.peps.network import Peps
 from agpeps.peps.simple_update import WeightedPeps, make_gates
 from agpeps.peps.starts import start_state
@@ -104,10 +103,10 @@ class Probe:
         options = stage.options
         if isinstance(options, SimpleUpdateOptions):
             pinned = pinned_model(job.model, options)
-            phases = schedule(options.D, options.time_steps(job.model), options.sweeps, pinned=pinned is not job.model)
+            phases = options.phases(job.model, pinned=pinned is not job.model)
             starts, race = len(entrants(options, pinned, continues=continues)), 0.0
             if starts > 1:
-                entrant = race_phases(options, job.model, pinned=pinned is not job.model)
+                entrant = options.race_phases(job.model, pinned=pinned is not job.model)
                 phases += entrant * starts
                 measuring = race_measurement(options, job.model)
                 walkers = measuring_walkers(measuring, job.model, 1)

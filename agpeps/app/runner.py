@@ -174,7 +174,8 @@ class _Progress:
                         self._report(display)
                 peps, found = run.outcome()
         except StopRequestedError:
-            self._save()
+            with team.comm.guard():
+                self._save()
             raise
         except NumericalError as error:
             raise NumericalError(f"stage {self.number} ({self.stage.do}): {error}{self._rescue()}") from error

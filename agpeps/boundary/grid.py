@@ -75,7 +75,7 @@ class Grid:
         ]
 
     def metric(self, row: int, col: int, e: int, m_t: int) -> Array:
-        """The weight of each (w, m_t), where w is the leg that is open once `row` has joined the boundary on side `e`."""
+        """The weight of each (w, m_t), where w is the leg that is open once `row` joins the boundary on side `e`."""
         key = row if e == TOP else row - 1, col, m_t
         if key not in self._metrics:
             self._metrics[key] = self.backend.upload(self._weights[key[0]][col].repeat(m_t))

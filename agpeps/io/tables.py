@@ -11,6 +11,8 @@ from agpeps import limits
 from agpeps.errors import InputError
 from agpeps.io.files import checked_size, read_text
 
+_COMMENT = re.compile(r'#(?![A-Z]+[/!?])|^\s*%|^\s*"?sep=')  # a spreadsheet's #DIV/0! is no comment
+_EXPECTED = "expected a finite number with no thousands separator; start titles and comments with #"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 
 
@@ -22,32 +24,25 @@ def read_table(path: Path, cols: int) -> np.ndarray:
     lines = {
         number: content
         for number, line in enumerate(text.split("\n"), 1)
-        if (content := re.split(r"#|^\s*%|^\s*\"?sep=", line)[0].strip()).strip(',;|\t" ')
+        if (content := _COMMENT.split(line)[0].strip()).strip(',;|\t" ')
     }
     if not lines:
         raise InputError(f"{path}: the table has no numbers")
-    readings, faults = [], []
-    for separator, decimal_comma in _forms("\n".join(lines.values())):
+    faults = []
+    for separator in _separators("\n".join(lines.values())):
         try:
-            readings.append(np.array(_parse(lines, separator, decimal_comma, cols)))
+            return np.array(_parse(lines, separator, cols))
         except InputError as fault:
             faults.append(fault)
-    if not readings:
-        raise InputError(f"{path}, {faults[0]}")
-    return readings[0]
+    raise InputError(f"{path}, {faults[0]}")
 
 
-def _forms(text: str) -> list[tuple[str | None, bool]]:
-    """The possible separators, each with whether a comma is then a decimal one. They give rows of different length."""
-    for separator in ";|\t":
-        if separator in text:
-            return [(separator, True), (None, True), (",", False)]
-    if "," not in text:
-        return [(None, False)]
-    return [(",", False), (None, True)]
+def _separators(text: str) -> list[str | None]:
+    """The possible separators, where None is white space. Any other comma is a decimal one."""
+    return [*(mark for mark in ";|\t," if mark in text), None]
 
 
-def _parse(lines: dict[int, str], separator: str | None, decimal_comma: bool, cols: int) -> list[list[float]]:
+def _parse(lines: dict[int, str], separator: str | None, cols: int) -> list[list[float]]:
     rows = []
     for number, line in lines.items():
         cells = _cells(line, separator)
@@ -55,14 +50,12 @@ def _parse(lines: dict[int, str], separator: str | None, decimal_comma: bool, co
             cells.pop()
         row = []
         for cell in cells:
-            digits = cell.replace(",", ".") if decimal_comma or cell.count(",") == 1 else cell
+            digits = cell.replace(",", ".")
             if not _NUMBER.fullmatch(digits):
-                advice = (
-                    "fill in the empty cell"
-                    if not cell
-                    else "expected a finite number; start titles and comments with #"
-                )
+                advice = "fill in the empty cell" if not cell else _EXPECTED
                 raise InputError(f"line {number}: {cell[:40]!r}: {advice}")
+            if "," in cell and any("." in other for other in lines.values()):
+                raise InputError(f"line {number}: {cell!r}: the table has both decimal points and commas; use one kind")
             row.append(float(digits.lower().replace("d", "e")))
         if len(row) != cols:
             raise InputError(f"line {number}: the row has {len(row)} values, and the lattice has {cols} columns")

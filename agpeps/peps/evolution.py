@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agpeps import defaults
 from agpeps.models.model import Model
 from agpeps.peps.simple_update import Gates, WeightedPeps, make_gates, spectral_change
 
@@ -21,8 +20,8 @@ class Phase(NamedTuple):
     pinned: bool
 
 
-def schedule(bonds: Sequence[int], time_steps: Sequence[float], sweeps: int | None, *, pinned: bool) -> list[Phase]:
-    """Go through all time steps at each D, sharing `sweeps` among them.
+def schedule(bonds: Sequence[int], time_steps: Sequence[float], sweeps: Sequence[int], *, pinned: bool) -> list[Phase]:
+    """Go through all time steps at each D, each for at most its `sweeps`.
 
     Pinning fields stay on up to the largest D, which is then run again without them.
     """
@@ -30,9 +29,7 @@ def schedule(bonds: Sequence[int], time_steps: Sequence[float], sweeps: int | No
     if pinned:
         peak = bonds.index(max(bonds))
         plan = [(D, True) for D in bonds[: peak + 1]] + plan[peak:]
-    total = defaults.SWEEPS_PER_TIME_STEP * len(time_steps) if sweeps is None else sweeps
-    shares = [(total + i) // len(time_steps) for i in range(len(time_steps))]
-    return [Phase(D, dt, share, pin) for D, pin in plan for dt, share in zip(time_steps, shares) if share]
+    return [Phase(D, dt, share, pin) for D, pin in plan for dt, share in zip(time_steps, sweeps) if share]
 
 
 @dataclass

@@ -13,8 +13,8 @@ def doubts(found: dict[str, Any], sums: Sums, shift: Shift, chi: int) -> list[st
     notes = []
     if constant:
         notes.append(
-            "All local energies are equal, so the error bar is zero. Either this is an exact eigenstate, "
-            "or the walkers never moved."
+            "All local energies are equal, so the error bar is zero but for rounding. Either this is an exact "
+            "eigenstate, or the walkers never moved."
         )
     if sums.tally[0] and found["acceptance"] < 0.01:
         notes.append(

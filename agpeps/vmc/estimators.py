@@ -13,6 +13,9 @@ from agpeps.vmc.stripes import find_stripes
 _ENERGY, _SQUARE, _IMAGINARY, _GAP, _GAP_SQUARED = range(5)
 
 
+_ROUNDING = {"single": 2e-7, "double": 1e-14}
+
+
 @dataclass
 class Sums:
     scalars: Bins
@@ -50,19 +53,21 @@ class Estimators:
             maps[f"{name}_structure_factor"] = spectrum.reshape(-1, lattice.sites)
         return maps
 
-    def estimates(self, sums: Sums) -> dict[str, Any]:
+    def estimates(self, sums: Sums, precision: str) -> dict[str, Any]:
         """Each quantity under its name, and its error bar under that name plus "_error"."""
         lattice, series, scalars = self.model.lattice, analyse(sums.scalars), sums.scalars.units()
         mean, means = scalars.mean(), scalars.means
+        # Near an eigenstate the scatter vanishes, but rounding does not.
+        error = max(series.error, _ROUNDING[precision] * max(abs(series.mean), self.model.energy_scale()))
         # Errors of functions of several means come from the linear part of the function.
         variance = lattice.sites * (
             means[:, _SQUARE] + means[:, _IMAGINARY] - (2 * means[:, _ENERGY] - series.mean) * series.mean
         )
         found: dict[str, Any] = {
             "energy_per_site": series.mean,
-            "energy_per_site_error": series.error,
+            "energy_per_site_error": error,
             "energy": series.mean * lattice.sites,
-            "energy_error": series.error * lattice.sites,
+            "energy_error": error * lattice.sites,
             "variance_per_site": max(0.0, float(scalars.shares @ variance)),
             "variance_per_site_error": float(Units(variance, scalars.shares).error()),
             "acceptance": float(sums.tally[1] / max(sums.tally[0], 1)),
@@ -83,10 +88,10 @@ class Estimators:
         for name, field in (("density", density), ("staggered_sz", staggered)):
             maps[f"row_{name}"], maps[f"column_{name}"] = field.mean(axis=2), field.mean(axis=1)
         for name, values in maps.items():
-            found[name], found[f"{name}_error"] = (
-                Units(values, units.shares).mean(),
-                Units(values, units.shares).error(),
-            )
+            own = Units(values, units.shares)
+            found[name], errors = own.mean(), own.error()
+            # What never varied in n samples could still do so once in n.
+            found[f"{name}_error"] = np.where(errors > 1e-12, errors, 1 / (len(sums.maps.sums) * sums.maps.sweeps))
         return found | find_stripes(Units(density.reshape(len(density), -1), units.shares), lattice)
 
 

@@ -55,6 +55,8 @@ class Jacobian:
         self.own = slice(own.start * sweeps, own.stop * sweeps)
         self._states = configurations.reshape(-1, sites).T
         self._sampled = self._one_hot(self._states[:, self.own])
+        if not parts:  # a run may resume on more ranks than it has walkers
+            parts = [self.backend.upload(np.zeros((0, 1, columns.width), np.float32))]
         self._stored = self.backend.xp.concatenate([parts.pop(0).reshape(-1, columns.width) for _ in range(len(parts))])
 
     def _one_hot(self, states: np.ndarray) -> Array:
