@@ -7,9 +7,10 @@ import sys
 from support import ROOT
 
 FOR_AUTORAY = """
+import autoray
 from numpy import complex64, complex128, float32, float64, int64
 
-to_numpy = ndarray.get
+autoray.register_function("mine", "to_numpy", ndarray.get)
 """
 
 

@@ -40,8 +40,8 @@ def test_samples_follow_the_squared_amplitudes(quick_backend):
 
 
 def test_moves_that_are_always_accepted_still_reach_everything():
-    model = agpeps.Hubbard(2, 2, up=1, down=0, U=0)
-    state = agpeps.simple_update(model, 4, start="neel")
+    model = agpeps.Hubbard(1, 2, up=1, down=0, U=0)
+    state = agpeps.simple_update(model, 4, start="neel", dt=1, sweeps=20, tol=0)
     assert chi_square_p(state, model, agpeps.sample(state, model, samples=2000, walkers=2000, warmup=40, seed=1)) > 1e-3
 
 

@@ -19,6 +19,7 @@ class Evaluation(NamedTuple):
     energies: np.ndarray
     """Local energies per site."""
     logs: np.ndarray
+    """[sample, by rows or by columns]"""
 
 
 class Shift(NamedTuple):
@@ -32,15 +33,15 @@ class Shift(NamedTuple):
 
 def evaluate(team: Team, peps: Peps, model: Model, accuracy: Accuracy, configurations: np.ndarray) -> Evaluation:
     _, samples = walk(team, team.sampler(peps, model, accuracy), Walkers(configurations, 0), 0)
-    return Evaluation(samples.energies[:, 0].real / model.lattice.sites, samples.logs[:, 0, 0])
+    return Evaluation(samples.energies[:, 0].real / model.lattice.sites, samples.logs[:, 0])
 
 
 def energy_shift(coarse: Evaluation, fine: Evaluation) -> Shift:
     """Both the local energies and the weights of the samples change."""
-    sound = np.isfinite(coarse.logs) & np.isfinite(fine.logs) & np.isfinite(fine.energies + coarse.energies)
+    sound = np.isfinite(coarse.logs[:, 0] + fine.logs[:, 0] + fine.energies + coarse.energies)
     if not sound.any():
         return Shift(1.0, 1.0, 1.0)
-    logs, energies = 2 * (fine.logs[sound] - coarse.logs[sound]), fine.energies[sound]
+    logs, energies = 2 * (fine.logs[sound, 0] - coarse.logs[sound, 0]), fine.energies[sound]
     weights = np.exp(logs - logs.max())
     changes = energies - coarse.energies[sound] + (weights / weights.mean() - 1) * (energies - energies.mean())
     scatter = float(np.sqrt(np.mean(changes**2)))
@@ -71,9 +72,11 @@ def chi_for_energy(
     fine = evaluate(team, peps, model, reference, configurations)
     tolerance = max(0.5 * max(error or 0, fine.energies.std() / np.sqrt(samples)), 1e-6)
     for rung in rungs:
-        shift = energy_shift(evaluate(team, peps, model, rung, configurations), fine)
-        # A few samples cannot bound the bias of errors that are not small beside the scatter of the energy itself.
-        if abs(shift.mean) + 2 * shift.error < tolerance and shift.scatter < max(0.05 * fine.energies.std(), 1e-6):
+        coarse = evaluate(team, peps, model, rung, configurations)
+        shift = energy_shift(coarse, fine)
+        # A few samples say little of the mean of errors that are not small themselves.
+        close = np.allclose(coarse.logs, fine.logs, rtol=0, atol=0.02) and shift.scatter < 0.05 * fine.energies.std() + 1e-6
+        if close and abs(shift.mean) + 2 * shift.error < tolerance:
             return rung.chi
     return reference.chi
 
