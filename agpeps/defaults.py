@@ -21,8 +21,8 @@ TILT = 70.0
 STEPS = 200
 STEP_SAMPLES = 2000
 RATE = {"sr": 0.15, "sgd": 0.005}
-SHIFT_FACTOR = 20.0
-"""The default shift is this times the variance of the energy over the samples, which follows the noise of a step."""
+SHIFT_FACTOR = 40.0
+"""The default shift is this times the scatter of the local energies, over the samples. It follows a step's noise."""
 MOMENTUM = 0.4
 
 SAMPLES = 10_000

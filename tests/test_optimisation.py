@@ -119,3 +119,11 @@ def test_a_ruined_step_is_taken_back(fault, when, monkeypatch, caplog):
     assert "last good state" in caplog.text
     assert len(after.info["history"]) == 5
     assert energy(after, model) < energy(state, model) + 0.005
+
+
+def test_the_default_rate_falls_only_while_the_energy_does_not():
+    def history(slope):
+        return [{"energy_per_site": slope * step, "energy_per_site_error": 1e-3} for step in range(120)]
+
+    assert optimiser.cooling(history(-1e-3)) == optimiser.cooling([]) == 1
+    assert optimiser.cooling(history(1e-5)) == pytest.approx(0.1)

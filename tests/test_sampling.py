@@ -183,7 +183,8 @@ def test_too_small_a_chi_is_reported_and_auto_finds_a_good_one():
     assert any("chi = 4 is too small" in warning for warning in coarse.warnings)
     assert coarse.truncation_error > 1000 * ample.truncation_error
     assert abs(ample.energy_shift) < 1e-4
-    assert auto.chi > 8
+    assert auto.chi > 4
+    assert abs(auto.energy_per_site - ample.energy_per_site) < 3 * ample.energy_per_site_error
     assert not any("too small" in warning for warning in auto.warnings + ample.warnings)
     assert agpeps.measure(*updated(4, 4, 7, 7, 4), chi="auto", **options).chi <= 8
 

@@ -43,7 +43,9 @@ class OptimizeRun(Run):
             rate = options.rate or defaults.RATE[options.method] / (
                 self.model.energy_scale() if options.method == "sr" else 1
             )
-            method = Method(options.method, options.solver, rate, options.shift, options.momentum, sweeps)
+            method = Method(
+                options.method, options.solver, rate, options.rate is None, options.shift, options.momentum, sweeps
+            )
             self._optimiser = Optimiser(self.team, self.template, self.model, self.chains.accuracy, method)
         return self._optimiser
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,15 +20,19 @@ from agpeps.vmc.statistics import Series, chain_mean
 from agpeps.vmc.team import Team
 from agpeps.vmc.walkers import Walkers, walk_soundly
 
-_CLIP = 8.0
-"""In the gradient, local energies are held within this many mean absolute deviations of their median."""
+_CLIP = 50.0
+"""In the gradient, local energies are held within this many mean absolute deviations of their median.
+
+The tails are heavy and carry signal: a limit of 8 already biases the optimum.
+"""
 _MAX_MOVE = 0.05
 """The largest root-mean-square change of the site tensors in a step. They have norm 1."""
 _MAX_TURN = 0.1
 """The largest standard deviation of the change of log(psi) in a step, over the square root of the sites."""
 _LEAST_SHIFT = 1e-5
-_AVERAGED_SHARE = 1 / 10
+_AVERAGED_SHARE = 1 / 6
 _DECAY_STEPS = 200
+_WINDOW = 12
 _SPIKE_ERRORS = 6.0
 _MAX_SETBACKS = 8
 
@@ -36,6 +41,8 @@ class Method(NamedTuple):
     name: str
     solver: str
     rate: float
+    adaptive: bool
+    """Whether the rate is lowered while the energy does not fall."""
     shift: float | None
     momentum: float
     sweeps: int
@@ -146,6 +153,7 @@ class Optimiser:
         backend, sites, number = self.team.backend, self.model.lattice.sites, len(memory.history)
         walkers, samples, energies, robust = self._sample(memory, memory.parameters, derivatives=True)
         rate = self.method.rate * memory.caution / math.sqrt(1 + number / _DECAY_STEPS)
+        rate *= cooling(memory.history) if self.method.adaptive else 1
         with backend.limit_threads(self.team.threads):
             jacobian = Jacobian(self.columns, self.team.comm, samples.derivatives, samples.configurations)
             energies = energies - energies.mean()
@@ -195,7 +203,7 @@ class Optimiser:
         shift = method.shift
         if shift is None:
             shift = max(
-                defaults.SHIFT_FACTOR * float(energies.var()) / self._energy_scale**2 / len(energies), _LEAST_SHIFT
+                defaults.SHIFT_FACTOR * float(energies.std()) / self._energy_scale / len(energies), _LEAST_SHIFT
             )
         kept = method.momentum * previous
         unexplained = energies - jacobian.times(kept)
@@ -215,6 +223,26 @@ class Optimiser:
         return backend.upload(
             (signs * streams.generator(seed, streams.STEPS, number).random(len(parts))).view(self.columns.dtype)
         )
+
+
+def cooling(history: list[dict[str, Any]]) -> float:
+    """A factor on the rate. The noise of the steps heats the state, which pays only while the energy falls fast.
+
+    After each window of steps, its mean energy is compared with that of the window before, or of the first step.
+    """
+
+    def level(steps: list[dict[str, Any]]) -> tuple[float, float]:
+        energies, errors = ([step[key] for step in steps] for key in ("energy_per_site", "energy_per_site_error"))
+        return sum(energies) / len(steps), math.hypot(*errors) / len(steps)
+
+    windows = [history[:1], *(history[end - _WINDOW : end] for end in range(_WINDOW, len(history) + 1, _WINDOW))]
+    factor = 1.0
+    for (before, error_before), (after, error) in pairwise(map(level, filter(None, windows))):
+        if after > before:
+            factor = max(0.6 * factor, 0.1)
+        elif after < before - 2 * math.hypot(error_before, error):
+            factor = min(1.2 * factor, 1.0)
+    return factor
 
 
 def clipped(energies: np.ndarray) -> np.ndarray:

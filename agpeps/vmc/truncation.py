@@ -75,7 +75,9 @@ def chi_for_energy(
         coarse = evaluate(team, peps, model, rung, configurations)
         shift = energy_shift(coarse, fine)
         # A few samples say little of the mean of errors that are not small themselves.
-        close = np.allclose(coarse.logs, fine.logs, rtol=0, atol=0.02) and shift.scatter < 0.05 * fine.energies.std() + 1e-6
+        close = (
+            np.allclose(coarse.logs, fine.logs, rtol=0, atol=0.02) and shift.scatter < 0.05 * fine.energies.std() + 1e-6
+        )
         if close and abs(shift.mean) + 2 * shift.error < tolerance:
             return rung.chi
     return reference.chi
