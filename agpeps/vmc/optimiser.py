@@ -33,6 +33,7 @@ _LEAST_SHIFT = 1e-5
 _AVERAGED_SHARE = 1 / 6
 _DECAY_STEPS = 200
 _WINDOW = 12
+_THREADED_SOLVE = 5e9
 _SPIKE_ERRORS = 6.0
 _MAX_SETBACKS = 8
 
@@ -154,7 +155,9 @@ class Optimiser:
         walkers, samples, energies, robust = self._sample(memory, memory.parameters, derivatives=True)
         rate = self.method.rate * memory.caution / math.sqrt(1 + number / _DECAY_STEPS)
         rate *= cooling(memory.history) if self.method.adaptive else 1
-        with backend.limit_threads(self.team.threads):
+        # Threads of BLAS spin for a while afterwards, which costs the next sweeps more than a small solve gains.
+        large = len(energies) ** 2 * (len(energies) + self.columns.width) > _THREADED_SOLVE
+        with backend.limit_threads(self.team.threads if large else 1):
             jacobian = Jacobian(self.columns, self.team.comm, samples.derivatives, samples.configurations)
             energies = energies - energies.mean()
             if self.method.name == "sgd":
