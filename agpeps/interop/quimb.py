@@ -15,7 +15,7 @@ from agpeps.errors import InputError
 from agpeps.grassmann.tensor import GrassmannTensor
 from agpeps.models.basis import SPINFUL
 from agpeps.models.lattice import Lattice
-from agpeps.peps.network import DUALS, Peps, bond_axes
+from agpeps.peps.network import DUALS, Peps, bonds_by_end
 
 
 def _library(name: str) -> Any:
@@ -25,14 +25,10 @@ def _library(name: str) -> Any:
         raise InputError(f"{name} is not installed: run pip install '.[quimb]' in the agpeps source folder") from None
 
 
-def _bond_names(lattice: Lattice) -> dict[tuple[int, int], tuple[int, int]]:
-    return {end: bond for bond in lattice.bonds for end in zip(bond, bond_axes(lattice, bond))}
-
-
 def to_quimb(peps: Peps) -> Any:
     quimb, symmray = _library("quimb.tensor"), _library("symmray")
     peps = peps.without_spin_symmetry()
-    lattice, bonds = peps.lattice, _bond_names(peps.lattice)
+    lattice, bonds = peps.lattice, bonds_by_end(peps.lattice)
     network = quimb.PEPS.new(
         Lx=lattice.rows, Ly=lattice.cols, site_ind_id="k{},{}", site_tag_id="I{},{}", x_tag_id="X{}", y_tag_id="Y{}"
     )
@@ -72,7 +68,7 @@ def from_quimb(network: Any) -> Peps:
         raise InputError("expected a PEPS with one tensor per site: absorb its bond weights first")
     sites = [network[divmod(site, lattice.cols)] for site in range(lattice.sites)]
     names: list[dict[int, str]] = [{0: network.site_ind(*divmod(site, lattice.cols))} for site in range(lattice.sites)]
-    for (site, axis), (i, j) in _bond_names(lattice).items():
+    for (site, axis), (i, j) in bonds_by_end(lattice).items():
         shared = sites[i].bonds(sites[j])
         if len(shared) != 1:
             raise InputError(

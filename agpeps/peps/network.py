@@ -30,6 +30,11 @@ def bond_axes(lattice: Lattice, bond: Bond) -> tuple[int, int]:
     return (DOWN, UP) if lattice.is_vertical(bond) else (RIGHT, LEFT)
 
 
+def bonds_by_end(lattice: Lattice) -> dict[tuple[int, int], Bond]:
+    """The bond at each (site, leg) that has one."""
+    return {end: bond for bond in lattice.bonds for end in zip(bond, bond_axes(lattice, bond))}
+
+
 @dataclass(frozen=True)
 class Peps:
     """Site tensors in row-major order, each stored with its physical leg as the rows and no padding."""

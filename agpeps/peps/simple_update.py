@@ -12,7 +12,7 @@ from agpeps.models.lattice import Bond
 from agpeps.models.model import Model
 from agpeps.peps.bond_update import CUTOFF, Reduced, reduce_site, update_bond
 from agpeps.peps.gauge import local_probabilities, scale_bonds
-from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps, bond_axes
+from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps, bond_axes, bonds_by_end
 
 Gates = dict[Bond, GrassmannTensor]
 
@@ -44,7 +44,7 @@ class WeightedPeps:
         self.tensors = list(bare.tensors)
         self.weights = dict(bare.weights)
         self.orders: list[tuple[int, ...]] = [_SITE_ORDER] * len(self.tensors)
-        self._bond_at = {end: bond for bond in self.lattice.bonds for end in zip(bond, bond_axes(self.lattice, bond))}
+        self._bond_at = bonds_by_end(self.lattice)
 
     @classmethod
     def of(cls, peps: Peps, model: Model) -> "WeightedPeps":

@@ -29,6 +29,7 @@ _MAX_MOVE = 0.05
 """The largest root-mean-square change of the site tensors in a step. They have norm 1."""
 _MAX_TURN = 0.1
 """The largest standard deviation of the change of log(psi) in a step, over the square root of the sites."""
+_NOISE = 0.1
 _LEAST_SHIFT = 1e-5
 _AVERAGED_SHARE = 1 / 6
 _DECAY_STEPS = 200
@@ -70,10 +71,10 @@ class Memory:
     history: list[dict[str, Any]] = field(default_factory=list)
 
 
-def prepared(peps: Peps, model: Model, seed: int, noise: float = 0.1) -> Peps:
+def prepared(peps: Peps, model: Model, seed: int) -> Peps:
     """Free all elements that conserve the electron number, and scale each tensor to norm 1.
 
-    A sample of fixed Sz has no derivative towards elements that break an exact Sz symmetry, so those get `noise`.
+    A sample of fixed Sz has no derivative towards elements that break an exact Sz symmetry, so those get noise.
     """
     backend, xp = peps.backend, peps.backend.xp
     peps = peps.astype(dtype_for(complex_=peps.is_complex or model.is_complex))
@@ -84,7 +85,7 @@ def prepared(peps: Peps, model: Model, seed: int, noise: float = 0.1) -> Peps:
     random = streams.generator(seed, streams.NOISE)
     return peps.mapped(
         lambda t: t.with_data(
-            t.data + backend.upload(random.normal(size=t.layout.size) * noise / math.sqrt(t.layout.size))
+            t.data + backend.upload(random.normal(size=t.layout.size) * _NOISE / math.sqrt(t.layout.size))
         )
     )
 
