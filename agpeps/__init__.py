@@ -1,4 +1,4 @@
-"""Finite fermionic PEPS and variational Monte Carlo for the 2D Hubbard model.
+"""Finite fermionic PEPS and variational Monte Carlo for the 2D Hubbard model and its relatives.
 
 Names are imported on first use, so `import agpeps` loads no array library.
 """
@@ -6,33 +6,46 @@ Names are imported on first use, so `import agpeps` loads no array library.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from agpeps.errors import AccuracyWarning, InputError, NumericalError
+from agpeps.errors import AccuracyWarning, InputError, NumericalError, StopRequestedError
 from agpeps.version import __version__
 
 if TYPE_CHECKING:
     from agpeps.api.functions import measure, optimize, sample, simple_update
     from agpeps.api.result import Result
     from agpeps.api.state import State, from_quimb, load
+    from agpeps.app.session import run
     from agpeps.arrays.backend import Backend
     from agpeps.arrays.registry import register_backend
     from agpeps.grassmann.dispatch import GrassmannTensor
-    from agpeps.models.hubbard import Hubbard
+    from agpeps.models.custom import CustomModel
+    from agpeps.models.fermions import TJ, Hubbard, Spinless
+    from agpeps.models.heisenberg import Heisenberg
+    from agpeps.models.lattice import neighbours
+    from agpeps.models.local import LocalBasis
 
 __all__ = [
+    "TJ",
     "AccuracyWarning",
     "Backend",
+    "CustomModel",
     "GrassmannTensor",
+    "Heisenberg",
     "Hubbard",
     "InputError",
+    "LocalBasis",
     "NumericalError",
     "Result",
+    "Spinless",
     "State",
+    "StopRequestedError",
     "__version__",
     "from_quimb",
     "load",
     "measure",
+    "neighbours",
     "optimize",
     "register_backend",
+    "run",
     "sample",
     "simple_update",
 ]
@@ -41,10 +54,15 @@ _HOMES = {
     "api.functions": ("measure", "optimize", "sample", "simple_update"),
     "api.result": ("Result",),
     "api.state": ("State", "from_quimb", "load"),
+    "app.session": ("run",),
     "arrays.backend": ("Backend",),
     "arrays.registry": ("register_backend",),
     "grassmann.dispatch": ("GrassmannTensor",),
-    "models.hubbard": ("Hubbard",),
+    "models.custom": ("CustomModel",),
+    "models.fermions": ("Hubbard", "Spinless", "TJ"),
+    "models.heisenberg": ("Heisenberg",),
+    "models.lattice": ("neighbours",),
+    "models.local": ("LocalBasis",),
 }
 
 

@@ -90,6 +90,17 @@ def real(low: float = -limits.COUPLING, high: float = limits.COUPLING, *, above:
     return check
 
 
+def half_integer(limit: int) -> Check:
+    """A value of Sz."""
+
+    def check(value: Any) -> float:
+        if not _is_real(value) or abs(value) > limit or 2 * value != int(2 * value):
+            raise ValueError(f"expected a multiple of 0.5 from {-limit} to {limit}{_quotes(value)}")
+        return float(value)
+
+    return check
+
+
 def word(*choices: str) -> Check:
     """One of some words, in any case."""
 

@@ -11,8 +11,10 @@ import numpy as np
 import oracles
 
 import agpeps
+from agpeps.api.state import peps_of
 from agpeps.arrays.registry import get_backend
 from agpeps.peps import starts
+from agpeps.vmc.sampler import Sampler, Sweeps
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "agpeps"]
@@ -61,6 +63,10 @@ def exact_in_sector(state, model):
 def amplitudes(state, configs, **options):
     sign, log = state.log_amplitudes(configs, **options)
     return sign * np.exp(log)
+
+
+def standing(state, model, configs, accuracy):
+    return Sampler(peps_of(state), model, accuracy).run(configs.reshape(len(configs), -1), 0, Sweeps(0, 0, 0))
 
 
 def command(*arguments, prefix=(), **options):

@@ -3,15 +3,14 @@
 import numpy as np
 import oracles
 import pytest
-from support import amplitudes, disordered, entangled, exact_in_sector, on, random_state, updated
+from support import amplitudes, disordered, entangled, exact_in_sector, on, random_state, standing, updated
 
 import agpeps
 from agpeps.api.state import peps_of
 from agpeps.boundary import site
 from agpeps.boundary.grid import Accuracy
-from agpeps.models.basis import ANNIHILATE_DOWN, ANNIHILATE_UP, SPINFUL
+from agpeps.models.local import SPINFUL
 from agpeps.peps import exact
-from agpeps.vmc.sampler import Sampler, Sweeps
 
 CASES = [
     (3, 3, 2, 1, 2, "U1", False),
@@ -23,10 +22,6 @@ CASES = [
     (4, 1, 3, 2, 5, "U1", False),
     (1, 1, 1, 0, 1, "U1", False),
 ]
-
-
-def standing(state, model, configs, accuracy):
-    return Sampler(peps_of(state), model, accuracy).run(configs.reshape(len(configs), -1), 0, Sweeps(0, 0, 0))
 
 
 @pytest.mark.parametrize("compression", ["fit", "svd"])
@@ -128,7 +123,7 @@ def test_a_missing_block_or_a_wrong_sector_gives_zero(quick_backend):
 
 def test_complex_hopping_gives_exact_local_energies(quick_backend):
     model, t = disordered(1, 2, 1, 1), 0.6 + 0.8j
-    forwards = -t * sum(SPINFUL.product(c.T, c) for c in (ANNIHILATE_UP, ANNIHILATE_DOWN))
+    forwards = -t * sum(SPINFUL.basis.product(c.T, c) for c in map(SPINFUL.operators.get, ("c_up", "c_down")))
     model.bond_terms[0, 1] = forwards + forwards.conj().T
     state = random_state(model, 5, complex_=True)
     configs, psi = exact_in_sector(state, model)

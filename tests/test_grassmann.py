@@ -13,7 +13,7 @@ from agpeps.grassmann import layout
 from agpeps.grassmann.contract import tensordot
 from agpeps.grassmann.decompose import lq, qr, svd
 from agpeps.grassmann.operators import operator
-from agpeps.models.basis import ANNIHILATE_DOWN, ANNIHILATE_UP, SPINFUL
+from agpeps.models.local import SPINFUL
 
 cases = given(st.integers(0, 2**30), st.sampled_from(["Z2", "U1", "U1U1"]), st.booleans())
 
@@ -162,11 +162,11 @@ def test_padded_and_ragged_blocks_agree(symmetry, monkeypatch):
 
 @pytest.mark.parametrize("spin", [0, 1])
 def test_a_product_of_odd_operators_is_the_hopping_term(spin):
-    c, leg, strings = (ANNIHILATE_UP, ANNIHILATE_DOWN)[spin], SPINFUL.leg("U1"), oracles.annihilators(2)
+    c, leg, strings = SPINFUL.operators[("c_up", "c_down")[spin]], SPINFUL.basis.leg("U1"), oracles.annihilators(2)
     product = tensordot(operator(c.T, [leg], "U1", 1), operator(c, [leg], "U1", -1), 0).transpose((0, 2, 3, 1))
     expected = (strings[0][spin].T @ strings[1][spin]).toarray()
     assert_same(product, operator(expected, [leg, leg], "U1"))
-    np.testing.assert_array_equal(SPINFUL.product(c.T, c), expected)
+    np.testing.assert_array_equal(SPINFUL.basis.product(c.T, c), expected)
 
 
 def test_autoray_drives_tensors_in_their_own_library(backend):

@@ -85,6 +85,7 @@ def simple_update(
     pinning_mu: Any = None,
     pinning_h: Any = None,
     tilt: float | None = None,
+    symmetry: str | None = None,
     chi: int | str | None = None,
     precision: str | None = None,
     compression: str | None = None,
@@ -103,6 +104,7 @@ def simple_update(
     over the bonds at each D. A time step ends early once the bond weights change by less than `tol` per pass.
     Pinning fields are on up to the largest D, which is then run again without them. `tilt` turns all spins of the
     result away from z by that many degrees, which lowers the sampled energy. It is 70 after a race, and otherwise 0.
+    With `symmetry="U1U1"` the tensors conserve Sz, here and in all that is done with the state later.
     """
     state, start = (start, None) if isinstance(start, State) else (None, start)
     with _session(SimpleUpdateOptions, state, locals()) as (team, peps, options, own_seed):
@@ -159,6 +161,7 @@ def measure(
     samples: int | None = None,
     target_error: float | None = None,
     reference: Sequence[int] | None = None,
+    observables: Any = None,
     chi: int | str | None = None,
     precision: str | None = None,
     compression: str | None = None,
@@ -173,6 +176,7 @@ def measure(
     """Sample the energy, the maps, and the correlations with the site `reference`.
 
     With `target_error`, it goes on until the error bar of the energy per site is that small, but not past `samples`.
+    `observables` lists more: "green", "spin_correlation", "pairing", and dictionaries from names to operators.
     What makes the result doubtful is listed in `result.warnings`, and raised as an `AccuracyWarning`.
     """
     with _session(MeasureOptions, state, locals()) as (team, peps, options, own_seed):

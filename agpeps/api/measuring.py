@@ -8,10 +8,12 @@ from agpeps.api.options import MeasureOptions
 from agpeps.api.run import Chains, Run
 from agpeps.io.container import Tree
 from agpeps.models.model import Model
+from agpeps.models.observables import observables
 from agpeps.peps.network import Peps
 from agpeps.vmc import streams, truncation
 from agpeps.vmc.diagnosis import doubts
 from agpeps.vmc.estimators import Estimators, Sums
+from agpeps.vmc.observing import Observer
 from agpeps.vmc.statistics import Bins, analyse
 from agpeps.vmc.team import Team
 from agpeps.vmc.walkers import Pace, default_walkers, walk_soundly
@@ -41,7 +43,10 @@ class MeasureRun(Run):
         self.chains = Chains(team, peps, model, options, count, streams.child_seed(seed, streams.MEASUREMENT, 0), goal)
         self.estimators = Estimators(model, options.reference)
         self.sums = self.estimators.empty(count)
-        self._pace = Pace(team)
+        wanted = observables(model, options.observables, options.reference)
+        self.observer = Observer(model, wanted, complex_=peps.is_complex)
+        self.observed = Bins.empty(count, self.observer.quantities)
+        self._pace = Pace(team, self.observer.quantities)
 
     @property
     def _most_sweeps(self) -> int:
@@ -67,7 +72,11 @@ class MeasureRun(Run):
             return chains.advance()
         assert chains.walkers is not None
         count = self._pace.begin(chains.walkers, max(1, self._next_look() - sweeps))
-        chains.walkers, samples = walk_soundly(self.team, chains.sampler, chains.walkers, count)
+        walkers, samples = walk_soundly(self.team, chains.sampler, chains.walkers, count)
+        if self.observer.quantities:
+            for values in self.observer.values(self.team, chains.sampler, samples.configurations).swapaxes(0, 1):
+                self.observed.add(values)
+        chains.walkers = walkers
         self.estimators.add(self.sums, samples)
         self._pace.end()
 
@@ -91,12 +100,15 @@ class MeasureRun(Run):
             "scalars": dict(vars(sums.scalars)),
             "maps": dict(vars(sums.maps)),
             "tally": sums.tally,
+            "observed": dict(vars(self.observed)) if self.observer.quantities else None,
         }
 
     def restore(self, tree: Tree) -> None:
         if tree["chains"]["walkers"]:
             self.chains.restore(tree["chains"])
             self.sums = Sums(Bins(**tree["scalars"]), Bins(**tree["maps"]), tree["tally"])
+            if self.observer.quantities:
+                self.observed = Bins(**tree["observed"])
 
     def outcome(self) -> tuple[None, dict[str, Any]]:
         team, chains, accuracy = self.team, self.chains, self.chains.accuracy
@@ -109,6 +121,8 @@ class MeasureRun(Run):
             *(truncation.evaluate(team, self.peps, self.model, own, some) for own in (accuracy, fine))
         )
         found = self.estimators.estimates(self.sums, accuracy.precision)
+        if self.observer.quantities:
+            found |= self.observer.estimates(self.observed)
         warnings = doubts(found, self.sums, shift, accuracy.chi)
         if analyse(self.sums.scalars).error > (self.options.target_error or math.inf):
             warnings.append(f"The target error was not reached within samples = {self.options.samples}.")

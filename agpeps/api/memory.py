@@ -12,8 +12,10 @@ from agpeps.api.options import Contraction, MeasureOptions, OptimizeOptions, Sam
 from agpeps.arrays.backend import dtype_for
 from agpeps.arrays.cache import CACHE_BYTES
 from agpeps.errors import InputError
+from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
 from agpeps.models.model import Model
+from agpeps.models.observables import observables
 from agpeps.vmc import solvers, truncation
 from agpeps.vmc.footprint import Size, footprint
 from agpeps.vmc.team import HELPER_BYTES, Team
@@ -21,8 +23,8 @@ from agpeps.vmc.team import HELPER_BYTES, Team
 PROCESS_BYTES = 100 << 20
 """An interpreter with the libraries loaded."""
 
-_FILLED = {"Z2": 0.5, "U1": 0.26, "U1U1": 0.09}
-"""The usual share of a site's elements that its symmetry allows."""
+_OPERATOR_BYTES = 1500
+"""What listing the strings of one built-in operator takes."""
 
 
 class Need(NamedTuple):
@@ -41,7 +43,15 @@ def expected_size(model: Model, D: int, symmetry: str = "U1") -> Size:
     if min(lattice) == 1:
         D = min(D, model.basis.size ** min(lattice.sites // 2, 8))
     dense = model.basis.size * sum(D**bonds for bonds in _bond_counts(lattice))
-    return Size(lattice, D, int(dense * _FILLED[symmetry]), model.is_complex, symmetry)
+    return Size(lattice, D, int(dense * _filled(symmetry, model.basis)), model.is_complex, symmetry, model.basis)
+
+
+def _filled(symmetry: str, basis: Basis) -> float:
+    """The usual share of a site's elements that its symmetry allows."""
+    if symmetry == "Z2":
+        return 0.5
+    labels = (len(set(basis.charges)) > 1) + (symmetry == "U1U1" and len(set(basis.spins)) > 1)
+    return (1.0, 0.26, 0.09)[labels]
 
 
 def _bond_counts(lattice: Lattice) -> list[int]:
@@ -52,7 +62,8 @@ def optimised_size(size: Size) -> Size:
     """Optimisation frees the elements that break the Sz symmetry."""
     if size.symmetry != "U1U1":
         return size
-    return size._replace(parameters=int(size.parameters * _FILLED["U1"] / _FILLED["U1U1"]), symmetry="U1")
+    growth = _filled("U1", size.basis) / _filled("U1U1", size.basis)
+    return size._replace(parameters=int(size.parameters * growth), symmetry="U1")
 
 
 def need_of(team: Team, model: Model | None, size: Size, options: Contraction) -> Need:
@@ -61,26 +72,33 @@ def need_of(team: Team, model: Model | None, size: Size, options: Contraction) -
         size = optimised_size(size)
     state, tables = size.parameters * wide, min(CACHE_BYTES, 100 * size.parameters)
     if isinstance(options, SimpleUpdateOptions):
-        return Need({f"D = {max(options.D)}": 5 * state + tables + 100 * size.parameters / size.lattice.sites})
+        joined = size.basis.size**2 if model and model.diagonal_terms else 1
+        largest = joined * size.parameters / size.lattice.sites
+        return Need({f"D = {max(options.D)}": 5 * state + min(CACHE_BYTES, joined * tables) + 100 * largest})
     accuracy, ranks, sites = options.accuracy(size.D), team.comm.size, size.lattice.sites
     parts, walkers = {}, 1
     if isinstance(options, MeasureOptions):
         assert model is not None
         walkers = measuring_walkers(options, model, ranks)
         parts[f"walkers = {walkers}"] = walkers * (400.0 * sites + 3000)
+        operators = sum(math.prod(own.shape) for own in observables(model, options.observables, options.reference))
+        parts["the number of observables"] = operators * (_OPERATOR_BYTES + 6.0 * max(walkers, 128) * wide)
     elif isinstance(options, SampleOptions):
         walkers = options.walkers or defaults.SAMPLES
         parts[f"samples = {options.samples}"] = 10.0 * sites * max(options.samples, options.walkers or 0)
     elif isinstance(options, OptimizeOptions):
         walkers = optimising_walkers(options, ranks)
-        width = int(size.parameters * 0.32)
+        width = size.slice_width
         narrow = np.dtype(dtype_for(complex_=size.complex_, precision=options.precision)).itemsize
         solver = solvers.cheaper_solver(options.samples, width) if options.solver == "auto" else options.solver
         square = 3.0 * options.samples**2 * wide if solver == "minsr" and options.method == "sr" else 0
         stored = max(options.samples, walkers) / ranks * ((2 if ranks == 1 else 3) * width * narrow + 4 * sites * wide)
         parts[f"samples = {options.samples}"] = stored + square + 8 * state
     sampling = footprint(size, accuracy)
-    batch = min(team.backend.batch_size(sampling.step, sampling.walker), math.ceil(walkers / ranks / team.threads))
+    most = team.backend.batch_size(sampling.step, sampling.walker)
+    batch = min(most, math.ceil(walkers / ranks / team.threads))
+    if (model and model.diagonal_terms) or (isinstance(options, MeasureOptions) and options.observables):
+        batch += (most if team.backend.ragged else batch) // 2  # the boundaries of changed configurations
     workers = min(team.threads, walkers) if team.backend.threaded else 1
     helpers = workers - 1 if team.backend.small_products_lock and sampling.compiled < HELPER_BYTES else 0
     working = workers * batch * sampling.walker + (1 + helpers) * (sampling.compiled + tables) + helpers * PROCESS_BYTES

@@ -26,7 +26,7 @@ def optimising_walkers(options: OptimizeOptions, ranks: int) -> int:
 class OptimizeRun(Run):
     def __init__(self, team: Team, peps: Peps, model: Model, options: OptimizeOptions, seed: int) -> None:
         self.team, self.model, self.options, self.seed = team, model, options, seed
-        tilt = defaults.TILT if options.tilt is None and peps.symmetry == "U1U1" else options.tilt
+        tilt = defaults.TILT if options.tilt is None and peps.symmetry == "U1U1" and not peps.keeps_sz else options.tilt
         self.template = prepared(tilted(peps, model, tilt) if tilt else peps, model, seed)
         count, chain_seed = (
             optimising_walkers(options, team.comm.size),

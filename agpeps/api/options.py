@@ -1,5 +1,6 @@
 """The options of each function, which are also the keys of the stage of that name."""
 
+import re
 from typing import Annotated, Any, Self
 
 from pydantic import model_validator
@@ -7,12 +8,15 @@ from pydantic import model_validator
 from agpeps import defaults, limits
 from agpeps.boundary.grid import Accuracy
 from agpeps.errors import InputError
-from agpeps.models.fields import Field, field, per_site
+from agpeps.models.fields import Field, field, values_of
+from agpeps.models.lattice import place
 from agpeps.models.model import Model
+from agpeps.models.observables import observables, requests
 from agpeps.peps.evolution import Phase, schedule
 from agpeps.peps.starts import PATTERNS, PINNINGS
 from agpeps.peps.tilt import can_tilt
 from agpeps.settings import Settings, one_or_more, real, rule, whole, word
+from agpeps.vmc.observing import Observer
 
 Seed = Annotated[int | None, rule(whole(0, limits.SEED))]
 Threads = Annotated[int | None, rule(whole(1, limits.THREADS))]
@@ -29,11 +33,8 @@ def _check_tilt(tilt: float | None, model: Model) -> None:
         )
 
 
-def _site(value: Any) -> tuple[int, ...]:
-    place = one_or_more(whole(0, limits.SIDE))(value)
-    if len(place) != 2:
-        raise ValueError("expected [row, col], counted from 0")
-    return place
+def _symmetry(value: Any) -> str:
+    return str(word("u1", "u1u1")(re.sub(r"[()x\u00d7]", "", str(value).lower()))).upper()
 
 
 class Contraction(Settings):
@@ -64,7 +65,8 @@ class SampleOptions(Sampling):
 class MeasureOptions(Sampling):
     samples: Annotated[int | None, rule(whole(2, limits.SAMPLES))] = None
     target_error: _Positive = None
-    reference: Annotated[tuple[int, int], rule(_site)] = (0, 0)
+    reference: Annotated[tuple[int, int], rule(place)] = (0, 0)
+    observables: Annotated[tuple[Any, ...], rule(requests)] = ()
 
     @property
     def planned_samples(self) -> int:
@@ -75,6 +77,10 @@ class MeasureOptions(Sampling):
             raise InputError(
                 f"reference = {list(self.reference)}: expected [row, col] within {model.lattice}, counted from 0"
             )
+        # Listing the operators refuses those that cannot be measured. The built-in ones all can.
+        Observer(
+            model, [own for own in observables(model, self.observables, self.reference) if own.own], complex_=False
+        )
 
 
 class OptimizeOptions(Sampling):
@@ -104,12 +110,15 @@ class SimpleUpdateOptions(Sampling):
     pinning_mu: Annotated[Field, rule(field)] = 0.0
     pinning_h: Annotated[Field, rule(field)] = 0.0
     tilt: _Tilt = None
+    symmetry: Annotated[str | None, rule(_symmetry)] = None
     precision: _Precision = "double"
 
     @model_validator(mode="after")
-    def _race_stands_alone(self) -> Self:
+    def _keys_agree(self) -> Self:
         if self.start and len(self.start) > 1 and "race" in self.start:
             raise ValueError(f"start = {list(self.start)}: a list is raced anyway, so name only patterns in it")
+        if self.symmetry == "U1U1" and self.tilt:
+            raise ValueError(f"tilt = {self.tilt:g}: turning the spins breaks symmetry = 'U1U1'; leave one of them out")
         return self
 
     def phases(self, model: Model, *, pinned: bool) -> list[Phase]:
@@ -133,4 +142,11 @@ class SimpleUpdateOptions(Sampling):
     def check_against(self, model: Model) -> None:
         _check_tilt(self.tilt, model)
         for name in ("pinning_mu", "pinning_h"):
-            per_site(name, getattr(self, name), model.lattice)
+            values_of(name, getattr(self, name), model.lattice)
+
+    def check_goes_on_from(self, symmetry: str) -> None:
+        """Refuse a state whose tensors have less symmetry than is asked for."""
+        if self.symmetry and symmetry not in (self.symmetry, "U1U1"):
+            raise InputError(
+                f"symmetry = {self.symmetry!r}: the state to go on from lacks it; ask for it from the first update on"
+            )

@@ -24,18 +24,23 @@ class Result:
     density: np.ndarray
     sz: np.ndarray
     warnings: list[str]
+    observables: dict[str, Any]
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         for name, value in fields.items():
             is_array = name in _ARRAYS_WITHOUT_ERROR or f"{name.removesuffix('_error')}_error" in fields
             setattr(self, name, np.array(value) if is_array and isinstance(value, list) else value)
+        if "observables" in fields:
+            self.observables = {
+                name: np.array(value) if np.ndim(value) else float(value) for name, value in self.observables.items()
+            }
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"a result has no field {name!r}; it has {', '.join(vars(self))}")
 
     def to_dict(self) -> dict[str, Any]:
         """All fields, as JSON can hold them."""
-        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in vars(self).items()}
+        return _plain(vars(self))
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write all maps with their errors, a site per line."""
@@ -65,10 +70,14 @@ class Result:
         if self.stripe_direction != "none" and max(self.density.shape) >= 8:
             wavelength = with_error(self.stripe_wavelength, self.stripe_wavelength_error)
             lines.append(("strongest density wave", f"{self.stripe_direction}, wavelength {wavelength}"))
+        own = vars(self).get("observables", {})
+        for name, value in own.items():
+            if f"{name}_error" in own and not np.ndim(value):
+                lines.append((name, with_error(value, own[f"{name}_error"])))
         return lines + [("warning", warning) for warning in self.warnings]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name:<23}{value}" for name, value in self.summary())
+        return "\n".join(f"{name:<22} {value}" for name, value in self.summary())
 
     def _repr_html_(self) -> str:
         rows = "".join(
@@ -76,6 +85,13 @@ class Result:
             for name, value in self.summary()
         )
         return f"<table>{rows}</table>{_map_svg(self.density, self.sz)}"
+
+
+def _plain(fields: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value.tolist() if isinstance(value, np.ndarray) else _plain(value) if isinstance(value, dict) else value
+        for name, value in fields.items()
+    }
 
 
 def with_error(value: float, error: float) -> str:

@@ -1,5 +1,6 @@
 """The state that users hold."""
 
+import math
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -17,7 +18,7 @@ from agpeps.interop import quimb
 from agpeps.io.container import Tree, read_tree, write_tree
 from agpeps.io.peps_format import peps_from_tree, peps_to_tree
 from agpeps.io.provenance import versions
-from agpeps.models.catalogue import build_model
+from agpeps.models.catalogue import saved_model
 from agpeps.models.model import Model
 from agpeps.peps import exact
 from agpeps.peps.network import Peps
@@ -28,7 +29,7 @@ from agpeps.vmc.jacobian import Columns
 from agpeps.vmc.sampler import Sampler
 from agpeps.vmc.team import Team
 
-_EXACT_SITES = 12
+_EXACT_AMPLITUDES = 4**12
 
 
 class State:
@@ -78,16 +79,16 @@ class State:
         return State(self._peps.to(get_backend(backend, device)), self.model, self.info)
 
     def parameters(self) -> Array:
-        """All elements that conserve the electron number, as one vector in the state's library."""
+        """All elements that an optimisation may change, as one vector in the state's library."""
         with self._peps.backend.scope():
-            return self._peps.without_spin_symmetry().parameters()
+            return self._peps.freed().parameters()
 
     def with_parameters(self, parameters: Array) -> "State":
         """The state with another such vector. It lives in the vector's library, and keeps its place in autodiff."""
         backend = backend_of(parameters)
         parameters = backend.copied(parameters)
         with self._peps.backend.scope():
-            template = self._peps.without_spin_symmetry()
+            template = self._peps.freed()
         if tuple(parameters.shape) != (template.offsets[-1],):
             raise InputError(f"parameters has shape {tuple(parameters.shape)}: expected ({template.offsets[-1]},)")
         return State(template.with_parameters(parameters, backend), self.model)
@@ -132,7 +133,7 @@ class State:
         )
         flat, shape = self._configurations(configs)
         with Team(self._peps.backend, Communicator(), options.threads).active() as team:
-            peps = self._peps.without_spin_symmetry()
+            peps = self._peps.freed()
             if not len(flat):
                 return move(np.zeros((*shape, peps.offsets[-1])), backend_of(configs))
             stored = team.backend.xp.concatenate(team.map(_sampler(team, peps, options, flat), "derivatives", flat))
@@ -140,10 +141,9 @@ class State:
 
     def wavefunction(self) -> Array:
         """All amplitudes of a small lattice, exactly, with an axis per site. PyTorch and JAX can differentiate it."""
-        if self._peps.lattice.sites > _EXACT_SITES:
-            raise InputError(
-                f"a {self._peps.lattice} lattice has too many amplitudes: the limit is {_EXACT_SITES} sites"
-            )
+        most = int(math.log(_EXACT_AMPLITUDES + 0.5, self._peps.basis.size))
+        if self._peps.lattice.sites > most:
+            raise InputError(f"a {self._peps.lattice} lattice has too many amplitudes: the limit is {most} sites")
         with self._peps.backend.scope():
             return exact.wavefunction(self._peps)
 
@@ -195,7 +195,7 @@ def state_to_tree(state: State) -> Tree:
 def state_from_tree(tree: Tree, backend: Any) -> State:
     try:
         with backend.scope():
-            return State(peps_from_tree(tree, backend), tree["model"] and build_model(tree["model"]), tree["info"])
+            return State(peps_from_tree(tree, backend), tree["model"] and saved_model(tree["model"]), tree["info"])
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:

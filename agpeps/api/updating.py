@@ -10,7 +10,7 @@ from agpeps.api.run import Run
 from agpeps.errors import NumericalError
 from agpeps.io.container import Tree
 from agpeps.io.peps_format import peps_from_tree, peps_to_tree
-from agpeps.models.fields import per_site
+from agpeps.models.fields import values_of
 from agpeps.models.model import Model
 from agpeps.peps import starts
 from agpeps.peps.evolution import Evolution, Position
@@ -24,7 +24,7 @@ _RACE_SHARE = 0.4
 
 
 def pinned_model(model: Model, options: SimpleUpdateOptions) -> Model:
-    mu, h = (per_site(name, getattr(options, name), model.lattice) for name in ("pinning_mu", "pinning_h"))
+    mu, h = (values_of(name, getattr(options, name), model.lattice) for name in ("pinning_mu", "pinning_h"))
     if options.pinning:
         named = starts.pinning_fields(model, options.pinning)
         mu, h = mu + options.pinning_strength * named[0], h + options.pinning_strength * named[1]
@@ -53,8 +53,10 @@ class SimpleUpdateRun(Run):
         self.pinned = pinned_model(model, options)
         self.patterns = entrants(options, self.pinned, continues=peps is not None)
         self.phases = options.phases(model, pinned=self.pinned is not model)
+        if peps and not self.patterns:
+            options.check_goes_on_from(peps.symmetry)
         self.tilt = options.tilt
-        if self.tilt is None and len(self.patterns) > 1:
+        if self.tilt is None and len(self.patterns) > 1 and options.symmetry != "U1U1":
             self.tilt = defaults.TILT
         self.race: list[dict[str, Any]] = []
         self.leader: Tree | None = None
@@ -91,16 +93,18 @@ class SimpleUpdateRun(Run):
         self.position = self.team.comm.broadcast(position)
 
     def _start(self, pattern: str) -> WeightedPeps:
-        return WeightedPeps.of(starts.start_state(self.team.backend, self.pinned, pattern, self.seed), self.model)
+        symmetry = "U1U1" if self.options.symmetry == "U1U1" else None
+        return WeightedPeps.of(
+            starts.start_state(self.team.backend, self.pinned, pattern, self.seed, symmetry), self.model
+        )
 
     def _tilted(self, state: WeightedPeps) -> Peps:
         """A random start has found an axis of its own, so it is turned only on request."""
         peps = state.peps()
-        return (
-            tilted(peps, self.model, self.tilt)
-            if self.tilt and (self.options.tilt or peps.symmetry == "U1U1")
-            else peps
-        )
+        if self.options.symmetry:
+            peps = replace(peps, keeps_sz=self.options.symmetry == "U1U1")
+        turns = self.tilt and (self.options.tilt or peps.symmetry == "U1U1")
+        return tilted(peps, self.model, self.tilt) if self.tilt and turns else peps
 
     def _begin(self) -> Evolution:
         if self._kept:

@@ -60,7 +60,7 @@ _running = _options(
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="agpeps")
 def commands() -> None:
-    """Ground states of the 2D Hubbard model from fermionic PEPS and variational Monte Carlo."""
+    """Ground states of the 2D Hubbard model and its relatives, from fermionic PEPS and variational Monte Carlo."""
 
 
 @commands.command()
@@ -83,6 +83,8 @@ def run(job: Path, **flags: Any) -> None:
 @click.option("--compression", metavar="fit|svd")
 @click.option("--walkers", type=_Number())
 @click.option("--warmup", type=_Number())
+@click.option("--reference", type=_Number(), nargs=2, metavar="ROW COL", help="The site of the correlations.")
+@click.option("--observable", "observables", multiple=True, metavar="NAME", help="green, spin_correlation or pairing.")
 @_running
 def measure(state: Path, **flags: Any) -> None:
     """Measure a saved state, with the model that it records."""
@@ -93,6 +95,7 @@ def measure(state: Path, **flags: Any) -> None:
         key: flags.pop(key)
         for key in ("samples", "target_error", "chi", "precision", "compression", "walkers", "warmup")
     }
+    keys |= {key: list(flags.pop(key) or ()) or None for key in ("reference", "observables")}
     execute(lambda: measuring_job(state, keys), default_out=Path(f"{state.stem}-measure.out"), **flags)
 
 

@@ -24,12 +24,14 @@ from agpeps.app.stopping import Stop
 from agpeps.boundary.grid import Accuracy
 from agpeps.errors import InputError
 from agpeps.models.lattice import Lattice
+from agpeps.models.observables import observables
 from agpeps.peps.network import Peps
 from agpeps.peps.simple_update import WeightedPeps, make_gates
 from agpeps.peps.starts import start_state
 from agpeps.vmc import solvers
 from agpeps.vmc.communicator import Communicator
 from agpeps.vmc.footprint import Size, footprint
+from agpeps.vmc.observing import Observer
 from agpeps.vmc.sampler import Sweeps
 from agpeps.vmc.team import Team
 from agpeps.vmc.walkers import start_walkers
@@ -74,9 +76,10 @@ class Probe:
         """A state whose bonds have grown to D, and the seconds of a pass over the job's lattice."""
         backend = self.team.backend
         state = WeightedPeps.of(start_state(backend, self.model, "neel", 0), self.model)
-        gates = make_gates(backend, self.model, "U1U1", 0.2 / self.model.energy_scale(), state.tensors[0].dtype)
+        tensor = state.tensors[0]
+        gates = make_gates(backend, self.model, tensor.symmetry, 0.2 / self.model.energy_scale(), tensor.dtype)
         times = [_seconds(partial(state.apply, gates, D, backwards=number % 2 == 1)) for number in range(16)]
-        return state.peps(), min(times[-4:]) * len(self.lattice.bonds) / max(len(gates), 1)
+        return state.peps(), min(times[-4:]) * len(self.lattice.bonds) / max(len(self.model.lattice.bonds), 1)
 
     def _sampling(self, D: int, accuracy: Accuracy, walkers: int) -> _Sampling:
         sampler = self.team.sampler(self.evolved(D)[0], self.model, accuracy)
@@ -122,10 +125,25 @@ class Probe:
         if options.target_error:
             variance = self.sampling(size.D, options.accuracy(size.D), walkers).variance
             samples = min(max(1.5 * variance / options.target_error**2, 16 * walkers), options.samples or np.inf)
-        return self.sweeps(size.D, options, walkers, 1.05 * samples + 20)
+        observing = samples * self._observing(size.D, options, walkers) if options.observables else 0.0
+        return self.sweeps(size.D, options, walkers, 1.05 * samples + 20) + observing
+
+    def _observing(self, D: int, options: MeasureOptions, walkers: int) -> float:
+        """The seconds of a sample's observables. Each operator costs about a pass along the shorter side."""
+        small, reference = self.model.lattice, (self.model.rows // 2, self.model.cols // 2)
+        sampler = self.team.sampler(self.evolved(D)[0], self.model, options.accuracy(D))
+        places = start_walkers(self.team, sampler, 4, 0).configurations
+        places = sampler.run(places, 0, Sweeps(0, 0, 3, energies=False)).configurations[:, 0]
+        total = 0.0
+        for name in options.observables:
+            observer = Observer(self.model, observables(self.model, [name], reference), complex_=False)
+            seconds = _seconds(partial(sampler.observe, places, observer.strings, 2 * observer.quantities))
+            more = self.lattice.sites / small.sites if name == "green" else max(self.lattice) / max(small)
+            total += seconds / len(places) * more * _bulk(self.lattice) / _bulk(small) * min(self.lattice) / min(small)
+        return total / (min(self.team.threads, walkers) if self.team.backend.threaded else 1)
 
     def _solve(self, options: OptimizeOptions, size: Size) -> float:
-        backend, n, width = self.team.backend, options.samples, int(0.32 * size.parameters)
+        backend, n, width = self.team.backend, options.samples, size.slice_width
         matrix = backend.upload(np.ones((600, 600)))
         rate = 2 * 600**3 / min(_seconds(lambda: backend.download(matrix @ matrix)) for _ in range(3))
         solver = solvers.cheaper_solver(n, width) if options.solver == "auto" else options.solver

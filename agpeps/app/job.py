@@ -16,6 +16,8 @@ from agpeps.errors import InputError
 from agpeps.io.files import UNDECODED, read_text
 from agpeps.io.tables import read_table
 from agpeps.models.catalogue import build_model
+from agpeps.models.fields import DIRECTIONS, table_shape
+from agpeps.models.lattice import Lattice
 from agpeps.models.model import Model
 from agpeps.settings import Settings, checked, real, rule, shown, whole, word
 
@@ -24,7 +26,7 @@ KINDS: dict[str, type[Sampling]] = {
     "optimize": OptimizeOptions,
     "measure": MeasureOptions,
 }
-_FIELD_KEYS = ("mu", "h", "pinning_mu", "pinning_h")
+_FIELD_KEYS = ("mu", "h", "U", "flux", "pinning_mu", "pinning_h", *DIRECTIONS)
 
 
 def _text(value: Any) -> str:
@@ -106,23 +108,53 @@ def read_job(path: Path) -> Job:
             model = state.model
         else:
             raise InputError('[model] is missing: add it, with name = "hubbard", rows, cols, electrons and U')
-        if state:
-            with located(f"state = {top.state!r}"):
-                peps_of(state).check_fits(model)
-        if not top.stage:
-            raise InputError('there is no [[stage]]: add one, such as do = "simple_update" with D = 4')
-        stages: list[Stage] = []
-        for number, table in enumerate(top.stage, 1):
-            with located(f"stage {number}"):
-                stages += _stages(table, path, model)
-                if not state and stages[0].do != "simple_update":
-                    raise InputError(
-                        f'do = {stages[0].do!r} needs a state: put a "simple_update" stage before it, '
-                        'or state = "FILE.h5" at the top'
-                    )
+        return _job(path, text, top, model, state)
+
+
+def python_job(model: Model, stages: Any, state: State | None, keys: dict[str, Any]) -> Job:
+    """The job of `agpeps.run`. `keys` are those of the top level. Paths are relative to the current folder."""
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model, such as agpeps.Hubbard(...), not a {type(model).__name__}")
+    if not (isinstance(stages, list | tuple) and stages and all(isinstance(stage, dict) for stage in stages)):
+        raise InputError(f'stages = {shown(stages)}: expected a list such as [{{"do": "simple_update", "D": 4}}]')
+    return _job(Path("agpeps.run"), repr(stages), _TopLevel.check(keys | {"stage": list(stages)}), model, state)
+
+
+def _job(path: Path, text: str, top: _TopLevel, model: Model, state: State | None) -> Job:
+    if state:
+        with located(f"state = {top.state or state!r}"):
+            peps_of(state).check_fits(model)
+    if not top.stage:
+        raise InputError('there is no [[stage]]: add one, such as do = "simple_update" with D = 4')
+    stages: list[Stage] = []
+    for number, table in enumerate(top.stage, 1):
+        with located(f"stage {number}"):
+            stages += _stages(table, path, model)
+            if not state and stages[0].do != "simple_update":
+                raise InputError(
+                    f'do = {stages[0].do!r} needs a state: put a "simple_update" stage before it, '
+                    'or state = "FILE.h5" at the top'
+                )
+            _check_symmetry(stages, state)
     return Job(
         str(path), text, model, stages, state, top.seed, top.threads, top.backend, top.device, top.checkpoint_seconds
     )
+
+
+def _check_symmetry(stages: list[Stage], state: State | None) -> None:
+    """Follow the symmetry that the tensors are sure to have, so that a late stage cannot find it missing."""
+    symmetry, kept = (peps_of(state).symmetry, peps_of(state).keeps_sz) if state else (None, False)
+    for stage in stages:
+        options = stage.options
+        if stage.start:
+            symmetry, kept = peps_of(stage.start).symmetry, peps_of(stage.start).keeps_sz
+        if isinstance(options, SimpleUpdateOptions):
+            if options.start or not symmetry:
+                symmetry, kept = options.symmetry or "U1", False
+            options.check_goes_on_from(symmetry)
+            kept = options.symmetry == "U1U1" if options.symmetry else kept
+        if symmetry == "U1U1" and (getattr(options, "tilt", None) or (stage.do == "optimize" and not kept)):
+            symmetry, kept = "U1", False
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -158,12 +190,19 @@ def _beside(job: Path, name: str) -> Path:
 def _with_tables(table: dict[str, Any], job: Path, cols: Any) -> dict[str, Any]:
     """Replace the file names of fields by the files' numbers."""
     result = dict(table)
-    for key in _FIELD_KEYS:
-        if isinstance(table.get(key), str):
-            name, width = checked(key, table[key], _text), checked("cols", cols, whole(1, limits.SIDE))
+    for key, value in table.items():
+        if isinstance(value, dict) and set(value) == set(DIRECTIONS):
+            with located(key):
+                result[key] = _with_tables(value, job, cols)
+        elif key in _FIELD_KEYS and isinstance(value, str) and not _is_quoted_number(job, value):
+            name, lattice = checked(key, value, _text), Lattice(1, checked("cols", cols, whole(1, limits.SIDE)))
             with located(f"{key} = {name!r}"):
-                result[key] = read_table(_beside(job, name), width)
+                result[key] = read_table(_beside(job, name), table_shape(key, lattice)[1])
     return result
+
+
+def _is_quoted_number(job: Path, text: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.,]+(e-?\d+)?", text.strip())) and not os.path.exists(_beside(job, text))
 
 
 def _stages(table: dict[str, Any], job: Path, model: Model) -> list[Stage]:
@@ -189,6 +228,9 @@ def _stage(do: str, table: dict[str, Any], job: Path, model: Model) -> Stage:
         with located(f"start = {name!r}"):
             start = load(_beside(job, name))
             peps_of(start).check_fits(model)
+    elif do == "simple_update" and isinstance(keys.get("start"), State):
+        start = keys.pop("start")
+        peps_of(start).check_fits(model)
     for key in {"backend", "device", "checkpoint_seconds"} & set(keys):
         raise InputError(f"{key} = {shown(keys[key])}: this key belongs at the top of the file, before [model]")
     options = KINDS[do].check(keys)
@@ -241,6 +283,7 @@ def measuring_job(path: Path, keys: dict[str, Any]) -> Job:
         raise InputError(
             f'{path}: the state records no model; write a job file with state = "{path.name}" and a [model]'
         )
+    options.check_against(state.model)
     settings = "".join(f"{key} = {value!r}\n" for key, value in keys.items() if value is not None)
     text = f'state = {str(path)!r}\n[[stage]]\ndo = "measure"\n{settings}'
     return Job(str(path), text, state.model, [Stage("measure", options)], state)

@@ -15,7 +15,7 @@ from agpeps.app import launch
 from agpeps.arrays.registry import backend_class, backend_names, get_backend
 from agpeps.errors import AccuracyWarning, InputError
 from agpeps.io.provenance import versions
-from agpeps.models.hubbard import Hubbard
+from agpeps.models.fermions import Hubbard
 from agpeps.vmc.communicator import Communicator, usable_cores
 
 MEASUREMENT_TOLERANCE = 1e-9

@@ -10,6 +10,7 @@ from agpeps.api.state import State, peps_of
 from agpeps.app.job import Stage
 from agpeps.errors import InputError
 from agpeps.io.container import Tree
+from agpeps.models.observables import Observable
 from agpeps.settings import shown
 
 _EXTENDS = {
@@ -35,7 +36,8 @@ def settings_of(stage: Stage) -> dict[str, Any]:
     """The keys that a stage sets, as JSON gives them back. Threads change no result."""
     values = {key: getattr(stage.options, key) for key in sorted(stage.options.model_fields_set - {"threads"})}
     defaults = type(stage.options).model_fields
-    return dict(json.loads(json.dumps({key: value for key, value in values.items() if value != defaults[key].default})))
+    changed = {key: value for key, value in values.items() if value != defaults[key].default}
+    return dict(json.loads(json.dumps(changed, default=Observable.fingerprint)))
 
 
 def lineage(parent: str, stage: Stage) -> str:
@@ -56,6 +58,8 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> dict[str, str]:
     def describe(key: str) -> str:
         before: Any = old.get(key)
         after: Any = new.get(key)
+        if isinstance(before, dict) and isinstance(after, dict):
+            return f"in {key}, {next(iter(differences(before, after).values()))}"
         if np.ndim(before) == 2 and np.shape(before) == np.shape(after):
             row, col = np.argwhere(np.not_equal(before, after))[0]
             return f"{key}[{row}][{col}] was {old[key][row][col]} and is now {new[key][row][col]}"

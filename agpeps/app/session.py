@@ -1,22 +1,26 @@
-"""One call of `agpeps run` or `agpeps measure`, from the flags to the closing summary."""
+"""One run of a job, by the command or from Python, from the flags to the closing summary."""
 
 import logging
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from agpeps.api.options import Sampling
 from agpeps.api.result import Result, with_error
+from agpeps.api.state import State
 from agpeps.app import launch, report
 from agpeps.app.display import duration, printed_log
 from agpeps.app.folder import Folder
-from agpeps.app.job import Job, located
+from agpeps.app.job import Job, located, python_job
 from agpeps.app.runner import Runner, check_memory
 from agpeps.app.stopping import Stop, parse_duration
 from agpeps.arrays.registry import get_backend
 from agpeps.errors import InputError, StopRequestedError
+from agpeps.models.model import Model
 from agpeps.vmc.communicator import Communicator
 from agpeps.vmc.team import Team
 
@@ -46,15 +50,70 @@ def execute(
     time_limit: str | None,
     **machine: Any,
 ) -> None:
-    stop = Stop(None if time_limit is None else parse_duration(time_limit))
+    """The command's time limit counts from the start of the process."""
+    stop = Stop(None if time_limit is None else parse_duration(time_limit) - time.process_time())
     comm, folder = Communicator(launch.world()), Folder(out or default_out)
+
+    def seeded() -> Job:
+        return read() if seed is None else replace(read(), seed=Sampling.check({"seed": seed}).seed)
+
+    _carry_out(seeded, comm, stop, folder, resume=resume, overwrite=overwrite, **machine)
+
+
+def run(
+    model: Model,
+    stages: Sequence[dict[str, Any]],
+    *,
+    out: str | PathLike[str],
+    state: State | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    time_limit: float | str | None = None,
+    checkpoint_seconds: float | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    backend: str | None = None,
+    device: str | None = None,
+    comm: Any = None,
+) -> tuple[State, Result | None]:
+    """`agpeps run` from Python: do the `stages` of a job, with its checkpoints and results in the folder `out`.
+
+    Return the last state, and the last measurement if there is one. A signal or the `time_limit` saves the work and
+    raises `StopRequestedError`; the same call with `resume=True` goes on.
+    """
+    stop = Stop(None if time_limit is None else parse_duration(str(time_limit)))
+    keys = {"checkpoint_seconds": checkpoint_seconds, "seed": seed}
+    runner = _carry_out(
+        lambda: python_job(model, stages, state, keys),
+        Communicator(comm),
+        stop,
+        Folder(Path(out)),
+        resume=resume,
+        overwrite=overwrite,
+        backend=backend or (state.backend if isinstance(state, State) else None),
+        device=device or (state.device if isinstance(state, State) and not backend else None),
+        threads=threads,
+    )
+    assert runner.state is not None
+    last = report.last_measurement(runner.records)
+    return runner.state, Result(last) if last else None
+
+
+def _carry_out(
+    read: Callable[[], Job],
+    comm: Communicator,
+    stop: Stop,
+    folder: Folder,
+    *,
+    resume: bool,
+    overwrite: bool,
+    **machine: Any,
+) -> Runner:
     leads = comm.rank == 0
     with stop.on_signals(), printed_log(shown=leads), comm.guard():
         if resume and overwrite:
             raise InputError("--resume and --overwrite contradict each other: give one")
         job = read()
-        if seed is not None:
-            job = replace(job, seed=Sampling.check({"seed": seed}).seed)
         team = make_team(job, comm, stop, **machine)
         _check_walkers(job, comm.size)
         check_memory(job, team)
@@ -70,6 +129,7 @@ def execute(
                 log.debug("%s", error)
                 raise
             _summarise(content, folder.path)
+    return runner
 
 
 def _check_walkers(job: Job, ranks: int) -> None:

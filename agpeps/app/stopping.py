@@ -2,6 +2,7 @@
 
 import re
 import signal
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,13 +27,13 @@ def parse_duration(text: str) -> float:
 
 
 class Stop:
-    """Called to ask whether the run should stop. The time limit counts from the start of the process.
+    """Called to ask whether the run should stop. The time limit counts from now.
 
     It takes effect only after the first piece of work, so that even a tiny limit gets a run to its end in time.
     """
 
     def __init__(self, time_limit: float | None = None) -> None:
-        self._deadline = None if time_limit is None else time.monotonic() + time_limit - time.process_time()
+        self._deadline = None if time_limit is None else time.monotonic() + time_limit
         self.reason = ""
         self.has_progressed = False
 
@@ -46,7 +47,8 @@ class Stop:
         def note(number: int, frame: FrameType | None) -> None:
             self.reason = signal.Signals(number).name
 
-        before = {number: signal.signal(number, note) for number in _SIGNALS}
+        handled = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, note) for number in handled}
         try:
             yield
         finally:

@@ -14,7 +14,7 @@ from agpeps.arrays import linalg
 from agpeps.arrays.backend import Array, Backend, dtype_name
 from agpeps.arrays.cache import table_cache
 from agpeps.boundary import tables
-from agpeps.boundary.grid import Boundary, Grid
+from agpeps.boundary.grid import Boundary, Grid, States
 from agpeps.boundary.kernels import Jobs, absorb, normalised, pick_sectors, signed, spread
 from agpeps.boundary.site import Face
 from agpeps.boundary.tables import BOTTOM, LEFTWARDS, RIGHTWARDS, TOP
@@ -27,15 +27,17 @@ def boundaries(grid: Grid, e: int, states: list[Array]) -> Iterator[Boundary]:
     rows = range(grid.rows) if e == TOP else range(grid.rows - 1, -1, -1)
     yield boundary
     for row in rows[:-1]:
-        codes = grid.codes(row, states)
-        if row == rows[0]:
-            tensors = [
-                grid.backend.take(site.edge(e), states[n]) for site, n in zip(grid.sites[row], grid.numbers[row])
-            ]
-            boundary = _finish(grid, row, e, LEFTWARDS, tensors, codes, 0.0)
-        else:
-            boundary = (_fit if grid.compression == "fit" else _truncate)(grid, row, e, boundary, codes)
+        boundary = extended(grid, row, e, boundary, states)
         yield boundary
+
+
+def extended(grid: Grid, row: int, e: int, boundary: Boundary, states: States) -> Boundary:
+    """The `boundary` on side `e` of a row, with that row added."""
+    codes = grid.codes(row, states)
+    if row == (0 if e == TOP else grid.rows - 1):
+        tensors = [grid.backend.take(site.edge(e), states[n]) for site, n in zip(grid.sites[row], grid.numbers[row])]
+        return _finish(grid, row, e, LEFTWARDS, tensors, codes, 0.0)
+    return (_fit if grid.compression == "fit" else _truncate)(grid, row, e, boundary, codes)
 
 
 def _fit(grid: Grid, row: int, e: int, source: Boundary, codes: list[Array]) -> Boundary:

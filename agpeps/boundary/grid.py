@@ -12,11 +12,15 @@ from agpeps.boundary import tables
 from agpeps.boundary.site import Site, period
 from agpeps.boundary.tables import BOTTOM, TOP
 from agpeps.grassmann.legs import number_of
+from agpeps.models.basis import Basis
 from agpeps.peps.gauge import bond_importance
 from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps
 
 _METRIC_POWER = 0.9
 """Compression weights an open leg's squared error by this power of its bond weights."""
+
+States = list[Array] | dict[int, Array]
+"""[site][walker]: the local states, on the device."""
 
 
 class Accuracy(NamedTuple):
@@ -36,9 +40,9 @@ class Boundary(NamedTuple):
     log: Array | float
 
 
-def sector_count(D: int, symmetry: str) -> int:
-    """N. More sectors save arithmetic, but cost calls and, beyond 4, accuracy."""
-    if D < 3:
+def sector_count(D: int, symmetry: str, basis: Basis) -> int:
+    """N. More sectors save arithmetic, but cost calls and, beyond 4, accuracy. Spins and bosons are not folded."""
+    if D < 3 or not basis.has_fermions:
         return 1
     return 2 if D < 6 or symmetry == "Z2" else 3 if D < 12 else 4
 
@@ -48,7 +52,7 @@ class Grid:
 
     def __init__(self, peps: Peps, accuracy: Accuracy, *, transposed: bool = False) -> None:
         self.backend = peps.backend
-        self.N = sector_count(peps.D, peps.symmetry)
+        self.N = sector_count(peps.D, peps.symmetry, peps.basis)
         self.m = -(-accuracy.chi // self.N)
         self.compression = accuracy.compression
         self.dtype = dtype_for(complex_=peps.is_complex, precision=accuracy.precision)
@@ -81,8 +85,8 @@ class Grid:
             self._metrics[key] = self.backend.upload(self._weights[key[0]][col].repeat(m_t))
         return self._metrics[key]
 
-    def codes(self, row: int, states: list[Array]) -> list[Array]:
-        """Each walker's code at each site of a row, given the states of all sites."""
+    def codes(self, row: int, states: States) -> list[Array]:
+        """Each walker's code at each site of a row, given the states of at least its sites."""
         own = [states[site] for site in self.numbers[row]]
         return self.backend.compile(_row_codes, 2)(
             self.backend, self.N, [site.codes.after for site in self.sites[row]], own

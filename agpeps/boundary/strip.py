@@ -14,7 +14,7 @@ from typing import NamedTuple
 from agpeps.arrays import linalg
 from agpeps.arrays.backend import Array, Backend
 from agpeps.boundary.compress import boundaries
-from agpeps.boundary.grid import Boundary, Grid
+from agpeps.boundary.grid import Boundary, Grid, States
 from agpeps.boundary.kernels import Jobs, advance, derivative, normalised, overlap, spread
 from agpeps.boundary.site import Face, Slices, period
 from agpeps.boundary.tables import BOTTOM, LEFTWARDS, RIGHTWARDS, TOP
@@ -40,7 +40,7 @@ class Bond(NamedTuple):
 
 
 class Strip:
-    def __init__(self, grid: Grid, row: int, top: Boundary, bottom: Boundary, states: list[Array]) -> None:
+    def __init__(self, grid: Grid, row: int, top: Boundary, bottom: Boundary, states: States) -> None:
         self.grid, self.row, self.top, self.bottom = grid, row, top, bottom
         self.codes = grid.codes(row, states)
         self.end = grid.end(self.codes[0].shape[0])

@@ -13,8 +13,8 @@ from agpeps.arrays.backend import dtype_for, is_complex
 from agpeps.arrays.registry import backend_of
 from agpeps.errors import InputError
 from agpeps.grassmann.tensor import GrassmannTensor
-from agpeps.models.basis import SPINFUL
 from agpeps.models.lattice import Lattice
+from agpeps.models.local import SPINFUL
 from agpeps.peps.network import DUALS, Peps, bonds_by_end
 
 
@@ -83,7 +83,7 @@ def from_quimb(network: Any) -> Peps:
             sizes.setdefault(own[axis], {}).update(index.chargemap)
     tensors = [_site_tensor(array, own, sizes) for array, own in zip(arrays, names)]
     factor = _ordering_sign(sum(tensor.parity for tensor in tensors)) * 10.0**network.exponent
-    peps = Peps(lattice, SPINFUL, (tensors[0] * float(factor), *tensors[1:]))
+    peps = Peps(lattice, SPINFUL.basis, (tensors[0] * float(factor), *tensors[1:]))
     peps.check_structure()
     return peps.astype(dtype_for(complex_=peps.is_complex))
 
@@ -106,7 +106,7 @@ def _site_array(tensor: Any, names: dict[int, str]) -> Any:
 def _site_tensor(array: Any, names: dict[int, str], sizes: dict[str, dict[Any, int]]) -> GrassmannTensor:
     symmetry, axes = str(array.symmetry), sorted(names)
     paired = symmetry == "U1U1"
-    physical = [(0, 0), (0, 1), (1, 0), (1, 1)] if paired else list(SPINFUL.leg(symmetry).charges)
+    physical = [(0, 0), (0, 1), (1, 0), (1, 1)] if paired else list(SPINFUL.basis.leg(symmetry).charges)
     if any(physical.count(charge) != size for charge, size in sizes[names[0]].items()):
         raise InputError("expected physical legs with the four states of a Hubbard site")
     labels = [

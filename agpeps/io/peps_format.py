@@ -44,6 +44,8 @@ def peps_to_tree(peps: Peps) -> Tree:
         "leg_charges": _pairs([charge for tensor in tensors for leg in tensor.legs[1:] for charge in leg.charges]),
         "elements": np.concatenate([peps.backend.download(t.data)[_row_major(t.layout)] for t in tensors]),
     }
+    if peps.keeps_sz:
+        tree["keeps_sz"] = True
     if peps.weights is not None:
         tree["weights"] = np.concatenate([np.zeros(0), *(peps.weights[bond] for bond in peps.lattice.bonds)])
     return tree
@@ -89,6 +91,6 @@ def peps_from_tree(tree: Tree, backend: Backend) -> Peps:
         if tree["weights"].shape != (ends[-1],) or not (tree["weights"] > 0).all():
             raise InputError("the bond weights do not match the legs of the state")
         weights = dict(zip(lattice.bonds, np.split(tree["weights"], ends[1:-1])))
-    peps = Peps(lattice, basis, tuple(tensors), weights)
+    peps = Peps(lattice, basis, tuple(tensors), weights, symmetry == "U1U1" and bool(tree.get("keeps_sz")))
     peps.check_structure()
     return peps

@@ -1,4 +1,4 @@
-"""The states of one site, and operators between them."""
+"""The charges of the states of one site, as the tensors see them."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from agpeps.grassmann.legs import Leg, make_leg, pack
 
 
 class Basis(NamedTuple):
-    """The number of fermions and twice the Sz of each local state."""
+    """The charge, which is odd for a fermion, and twice the Sz of each local state."""
 
     charges: tuple[int, ...]
     spins: tuple[int, ...]
@@ -17,6 +17,10 @@ class Basis(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.charges)
+
+    @property
+    def has_fermions(self) -> bool:
+        return any(charge % 2 for charge in self.charges)
 
     def packed(self) -> np.ndarray:
         """Each state's U(1)xU(1) charge."""
@@ -48,14 +52,34 @@ class Basis(NamedTuple):
             new_spin_gap = spin_gap - spins + spins[chosen, None]
             closer = np.maximum(abs(new_charge_gap), abs(new_spin_gap)) < max(abs(charge_gap), abs(spin_gap))
             if not closer.any():
-                raise InputError(f"no configuration has {electrons} fermions and Sz = {spin / 2:g}")
+                return self._recounted(scores, chosen, electrons, spin)
             loss = (scores[np.arange(len(chosen)), chosen, None] - scores).round(8)
             site, state = np.unravel_index(np.where(closer, loss, np.inf).argmin(), loss.shape)
             chosen[site] = state
 
+    def counts(self, near: np.ndarray, sites: int, charge: int, spin: int) -> list[int]:
+        """How often each state occurs in a configuration with these totals, as `near` as can be. Empty if none has."""
+        from scipy.optimize import LinearConstraint, milp
 
-SPINFUL = Basis(charges=(0, 1, 1, 2), spins=(0, 1, -1, 0))
-"""Empty, up, down, and both, which is c†(up) c†(down) on the empty state."""
+        sums = np.array([np.ones(self.size), self.charges, self.spins])
+        gaps = np.array([sites, charge, spin]) - sums @ near
+        # The unknowns are the sites that each state gains, and then those that it loses.
+        found = milp(
+            np.ones(2 * self.size),
+            integrality=1,
+            bounds=(0, np.concatenate([np.full(self.size, sites), near])),
+            constraints=LinearConstraint(np.hstack([sums, -sums]), gaps, gaps),
+        )
+        return (near + np.subtract(*np.split(found.x, 2))).round().astype(int).tolist() if found.success else []
 
-ANNIHILATE_UP = np.array([[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]], dtype=float)
-ANNIHILATE_DOWN = np.array([[0, 0, 1, 0], [0, 0, 0, -1], [0, 0, 0, 0], [0, 0, 0, 0]], dtype=float)
+    def _recounted(self, scores: np.ndarray, chosen: np.ndarray, charge: int, spin: int) -> np.ndarray:
+        """Reach totals that no change of a single site brings closer."""
+        counts = self.counts(np.bincount(chosen, minlength=self.size), len(chosen), charge, spin)
+        if not counts:
+            raise InputError(f"no configuration has the charge {charge} and Sz = {spin / 2:g}")
+        while (excess := np.bincount(chosen, minlength=self.size) - counts).any():
+            loss = scores[np.arange(len(chosen)), chosen, None] - scores
+            loss = np.where((excess[chosen, None] > 0) & (excess < 0), loss, np.inf)
+            site, state = np.unravel_index(loss.argmin(), loss.shape)
+            chosen[site] = state
+        return chosen

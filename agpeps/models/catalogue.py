@@ -4,17 +4,26 @@ from collections.abc import Mapping
 from typing import Any
 
 from agpeps.errors import InputError
-from agpeps.models.hubbard import Hubbard
+from agpeps.models.custom import custom_model
+from agpeps.models.fermions import TJ, Hubbard, Spinless
+from agpeps.models.heisenberg import Heisenberg
 from agpeps.models.model import Model
 from agpeps.settings import checked, word
 
-MODELS = {"hubbard": Hubbard}
+MODELS: dict[str, Any] = {kind.name: kind for kind in (Hubbard, TJ, Spinless, Heisenberg)}
 
 
 def build_model(description: Mapping[str, Any]) -> Model:
     arguments = dict(description)
     if "name" not in arguments:
         raise InputError(f"name is missing: add name = {' or '.join(map(repr, MODELS))}")
-    kind = MODELS[checked("name", arguments.pop("name"), word(*MODELS))]
+    name = arguments.pop("name")
+    kind = MODELS["tj" if str(name).lower() in ("t-j", "t_j") else checked("name", name, word(*MODELS))]
     kind.settings_class.check(arguments)
-    return kind(**arguments)
+    model: Model = kind(**arguments)
+    return model
+
+
+def saved_model(description: Mapping[str, Any]) -> Model:
+    """A state file may also hold the user's own model."""
+    return custom_model(description) if description["name"] == "custom" else build_model(description)

@@ -1,5 +1,6 @@
-"""Values per site, such as chemical potentials and pinning fields."""
+"""Values per site, bond or plaquette, such as chemical potentials, hoppings and pinning fields."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,19 @@ from agpeps import limits
 from agpeps.arrays.registry import to_host
 from agpeps.errors import InputError
 from agpeps.models.lattice import Lattice
+from agpeps.settings import real
 
 Field = float | list[list[float]]
+Coupling = float | dict[str, Field]
+
+DIRECTIONS = ("horizontal", "vertical")
 
 
 def field(value: Any) -> Field:
     """Check a number or a table [row][col] of numbers, and return a copy in plain Python."""
     expected = "expected a number, or a table [row][col] of numbers with rows of equal length"
+    if isinstance(value, str | int | float):
+        return float(real()(value))
     try:
         array = to_host(value)
     except (ValueError, TypeError):
@@ -26,15 +33,34 @@ def field(value: Any) -> Field:
         place = "".join(f"[{index}]" for index in np.argwhere(bad)[0])
         found = f", but {place} is {array[bad][0]}" if place else ""
         raise ValueError(f"expected finite numbers of size at most {limits.COUPLING:g}{found}")
-    return array.astype(float).tolist()
+    # A list cannot keep the shape of a table with no rows, such as that of the vertical bonds of a chain.
+    return array.astype(float).tolist() if array.shape[:1] != (0,) else 0.0
 
 
-def per_site(name: str, value: Field, lattice: Lattice) -> np.ndarray:
-    """Return a checked field as one value per site."""
-    shape = np.shape(value)
-    if shape and shape != lattice:
-        raise InputError(
-            f"{name} has shape {shape[0]}x{shape[1]}: "
-            f"expected a number, or {lattice.rows} rows of {lattice.cols} values"
-        )
-    return np.broadcast_to(value, lattice).astype(float).ravel()
+def coupling(value: Any) -> Coupling:
+    """Check one number for all bonds, or a field for each direction."""
+    if isinstance(value, Mapping) and set(value) == set(DIRECTIONS):
+        return {direction: field(value[direction]) for direction in DIRECTIONS}
+    if isinstance(value, Mapping | list | tuple) or np.ndim(value):
+        raise ValueError("expected a number, or the keys 'horizontal' and 'vertical' with a number or a table each")
+    return float(real()(value))
+
+
+def table_shape(name: str, lattice: Lattice) -> tuple[int, int]:
+    """The shape of the table that a key may hold. Bonds and plaquettes are listed by their top left site."""
+    part = name.rpartition(".")[2]
+    return lattice.rows - (part in ("vertical", "flux")), lattice.cols - (part in ("horizontal", "flux"))
+
+
+def values_of(name: str, value: Field, lattice: Lattice) -> np.ndarray:
+    """Return a checked field as a flat array with a value for each of its places."""
+    shape, (rows, cols) = np.shape(value), table_shape(name, lattice)
+    if shape and shape != (rows, cols):
+        raise InputError(f"{name} has shape {shape[0]}x{shape[1]}: expected a number, or {rows} rows of {cols} values")
+    return np.broadcast_to(value, (rows, cols)).astype(float).ravel()
+
+
+def per_bond(name: str, value: Coupling, lattice: Lattice) -> np.ndarray:
+    """Return a checked coupling in the order of `lattice.bonds`."""
+    fields = value if isinstance(value, dict) else dict.fromkeys(DIRECTIONS, value)
+    return np.concatenate([values_of(f"{name}.{key}", fields[key], lattice) for key in DIRECTIONS])

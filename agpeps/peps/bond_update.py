@@ -39,20 +39,22 @@ _SHIFT = 1e-13
 
 class Reduced(NamedTuple):
     site: GrassmannTensor
-    """Legs [three other bonds | p, bond]."""
+    """Legs [others | p, bond]."""
     r: GrassmannTensor
     """Legs [k | p, bond]."""
     inverse: list[Array]
 
 
-def reduce_site(tensor: GrassmannTensor, order: tuple[int, ...], environment: np.ndarray) -> Reduced:
+def reduce_site(tensor: GrassmannTensor, order: tuple[int, ...], environment: np.ndarray | None = None) -> Reduced:
     """Cholesky QR of a site. `order` puts its legs as [others, p, bond], and `environment` weights the others."""
     backend = tensor.backend
     layout, r_layout = _site_layouts(backend, tensor.layout, order)
     site = tensor.relaid(layout, order)
     pairs = []
-    for block, rows in zip(site.blocks(), _row_tables(layout)):
-        weighted = block * backend.upload(environment[rows])
+    blocks = site.blocks()
+    if environment is not None:
+        blocks = [block * backend.upload(environment[rows]) for block, rows in zip(blocks, _row_tables(layout))]
+    for weighted in blocks:
         gram = backend.adjoint(weighted) @ weighted
         gram = gram + (_SHIFT * gram + _SHIFT**2) * linalg.identity(backend, gram.shape[-1])
         pairs.append(backend.cholesky_with_inverse(gram))
@@ -66,13 +68,16 @@ def update_bond(
     """Return the two sites, with legs [others, p, bond], and the new weights, which have norm 1."""
     pair = tensordot(first.r.scale(2, weights), second.r, (2, 2))  # [k, p, k', p']
     pair = tensordot(gate, pair, ((3, 2), (1, 3)))  # [p, p', k, k']
-    order, guess = (2, 0, 1, 3), 0.4 * weights.min() ** 2 if len(weights) >= D else 0.0
-    u, values, vh = _truncate(pair.relaid(_pair_layout(pair.backend, pair.layout, order), order), D, guess)
-    return _expand(first, u, (0, 1, 2)), _expand(second, vh, (2, 1, 0)), values / np.linalg.norm(values)
+    guess = 0.4 * weights.min() ** 2 if len(weights) >= D else 0.0
+    u, values, vh = truncate(pair, (2, 0, 1, 3), 2, D, guess)  # [k, p, bond] and [bond, p', k']
+    return expand(first, u, (0, 1, 2)), expand(second, vh, (2, 1, 0)), values
 
 
-def _truncate(pair: GrassmannTensor, D: int, guess: float) -> tuple[GrassmannTensor, np.ndarray, GrassmannTensor]:
-    """The D leading singular vectors of [k, p | p', k'], as U [k, p, bond], the values, and V† [bond, p', k']."""
+def truncate(
+    pair: GrassmannTensor, order: tuple[int, ...], split: int, D: int, guess: float = 0.0
+) -> tuple[GrassmannTensor, np.ndarray, GrassmannTensor]:
+    """U, the D leading values scaled to norm 1, and V†, between the first `split` legs in `order` and the rest."""
+    pair = pair.relaid(_pair_layout(pair.backend, pair.layout, order, split), order)
     backend, layout, blocks = pair.backend, pair.layout, pair.blocks()
     if layout.pad:
         stacked, vectors = linalg.gram_eigh(backend, blocks[0])
@@ -95,7 +100,7 @@ def _truncate(pair: GrassmannTensor, D: int, guess: float) -> tuple[GrassmannTen
     left = [u * backend.conj(linalg.column_phases(backend, u)) for _, u, _ in parts]
     right = [backend.adjoint(u) @ block * backend.upload(inverse) for u, (block, _, inverse) in zip(left, parts)]
     u_layout, vh_layout = _factor_layouts(layout, tuple(counts), width)
-    return from_blocks(backend, u_layout, left), kept, from_blocks(backend, vh_layout, right)
+    return from_blocks(backend, u_layout, left), kept / np.linalg.norm(kept), from_blocks(backend, vh_layout, right)
 
 
 def _leading_blocks(pair: GrassmannTensor, D: int, guess: float) -> tuple[list[np.ndarray], list[Array]]:
@@ -116,8 +121,8 @@ def _leading_blocks(pair: GrassmannTensor, D: int, guess: float) -> tuple[list[n
     return (squares, bases) if not found[0] < floor else _leading_blocks(pair, D, 0.0)
 
 
-def _expand(reduced: Reduced, factor: GrassmannTensor, order: tuple[int, ...]) -> GrassmannTensor:
-    """Return Q times `factor`, whose legs are [k, p, bond] once put in `order`."""
+def expand(reduced: Reduced, factor: GrassmannTensor, order: tuple[int, ...]) -> GrassmannTensor:
+    """Return Q times `factor`, whose first leg in `order` is k."""
     backend = factor.backend
     small, result = _expansion_layouts(backend, reduced.site.layout, reduced.r.layout, factor.layout, order)
     parts = zip(reduced.site.blocks(), reduced.inverse, factor.relaid(small, order).blocks())
@@ -126,14 +131,14 @@ def _expand(reduced: Reduced, factor: GrassmannTensor, order: tuple[int, ...]) -
 
 @lru_cache(maxsize=1 << 13)
 def _site_layouts(backend: Backend, stored: Layout, order: tuple[int, ...]) -> tuple[Layout, Layout]:
-    layout = permuted(stored, order, 3)
+    layout = permuted(stored, order, len(order) - 2)
     layout = repadded(layout, choose_padding(backend, list(layout.shapes)))
     return layout, factor_layouts(layout, [width for _, width in layout.shapes], layout.pad[2] if layout.pad else 0)[1]
 
 
 @lru_cache(maxsize=1 << 13)
-def _pair_layout(backend: Backend, stored: Layout, order: tuple[int, ...]) -> Layout:
-    layout = permuted(stored, order, 2)
+def _pair_layout(backend: Backend, stored: Layout, order: tuple[int, ...], split: int) -> Layout:
+    layout = permuted(stored, order, split)
     return layout if backend.ragged else repadded(layout, choose_padding(backend, list(layout.shapes)))
 
 
@@ -146,10 +151,11 @@ def _expansion_layouts(
 ) -> tuple[Layout, Layout]:
     symmetry, legs = site.symmetry, tuple(factor.legs[axis] for axis in order)
     width = padded_size(backend, max(sector_sizes(symmetry, legs[1:]).values()))
+    rows = site.legs[: site.split]
     return (
         make_layout(symmetry, legs, 0, 1, r.sectors, r.pad and (*r.pad[:2], width)),
         make_layout(
-            symmetry, site.legs[:3] + legs[1:], site.charge, 3, site.sectors, site.pad and (*site.pad[:2], width)
+            symmetry, rows + legs[1:], site.charge, site.split, site.sectors, site.pad and (*site.pad[:2], width)
         ),
     )
 

@@ -44,6 +44,8 @@ class Peps:
     tensors: tuple[GrassmannTensor, ...]
     weights: dict[Bond, np.ndarray] | None = None
     """The simple update's bond weights, whose square roots are already inside the tensors."""
+    keeps_sz: bool = False
+    """Whether the user chose U(1)xU(1) tensors. Otherwise that symmetry lasts only while it costs no energy."""
 
     @property
     def backend(self) -> Backend:
@@ -81,7 +83,13 @@ class Peps:
 
     def without_spin_symmetry(self) -> "Peps":
         """The same state with only the electron number as a symmetry, which leaves more elements free."""
-        return self.mapped(lambda tensor: tensor.with_symmetry("U1")) if self.symmetry == "U1U1" else self
+        if self.symmetry != "U1U1":
+            return self
+        return replace(self.mapped(lambda tensor: tensor.with_symmetry("U1")), keeps_sz=False)
+
+    def freed(self) -> "Peps":
+        """The same state with all the elements that an optimisation may change."""
+        return self if self.keeps_sz else self.without_spin_symmetry()
 
     def parameters(self) -> Array:
         return self.backend.xp.concatenate([tensor.data for tensor in self.tensors])
@@ -89,11 +97,8 @@ class Peps:
     def with_parameters(self, vector: Array, backend: Backend | None = None) -> "Peps":
         backend = backend or self.backend
         parts = (vector[start:end] for start, end in pairwise(self.offsets))
-        return Peps(
-            self.lattice,
-            self.basis,
-            tuple(GrassmannTensor(t.layout, own, backend) for t, own in zip(self.tensors, parts)),
-        )
+        tensors = tuple(GrassmannTensor(t.layout, own, backend) for t, own in zip(self.tensors, parts))
+        return replace(self, tensors=tensors, weights=None)
 
     def check_fits(self, model: Model) -> None:
         """Refuse a model whose lattice, basis or sector this state cannot describe."""
@@ -106,7 +111,9 @@ class Peps:
             if self.symmetry == "Z2":
                 problem = f"the parity of its electron number is not that of the model's {model.electrons}"
             elif number_of(self.charge) != model.electrons:
-                problem = f"it has {number_of(self.charge)} electrons and the model has {model.electrons}"
+                problem = (
+                    f"it has {number_of(self.charge) // model.local.step} electrons and the model has {model.particles}"
+                )
             else:
                 problem = f"it has up - down = {spin_of(self.charge)} and the model has {model.spin}"
         if problem:

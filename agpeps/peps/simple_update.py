@@ -11,6 +11,7 @@ from agpeps.grassmann.tensor import GrassmannTensor
 from agpeps.models.lattice import Bond
 from agpeps.models.model import Model
 from agpeps.peps.bond_update import CUTOFF, Reduced, reduce_site, update_bond
+from agpeps.peps.corner_update import End, update_corner
 from agpeps.peps.gauge import local_probabilities, scale_bonds
 from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps, bond_axes, bonds_by_end
 
@@ -21,11 +22,11 @@ _ONE = np.ones(1)
 
 
 def make_gates(backend: Backend, model: Model, symmetry: str, dt: float, dtype: str) -> Gates:
-    """exp(-dt h) for every bond, up to a factor."""
+    """exp(-dt h) for every bond, and every diagonal that has a term, up to a factor."""
     leg = model.basis.leg(symmetry)
     shared: dict[bytes, GrassmannTensor] = {}
     gates = {}
-    for bond, term in model.bond_hamiltonians().items():
+    for bond, term in (model.bond_hamiltonians() | model.diagonal_terms).items():
         if term.tobytes() not in shared:
             energies, vectors = np.linalg.eigh(term)
             matrix = (vectors * np.exp(-dt * (energies - energies[0]))) @ vectors.conj().T
@@ -59,6 +60,7 @@ class WeightedPeps:
         state.tensors = [state._weighted(site, -0.5) for site in range(peps.lattice.sites)]
         if peps.weights is None:
             identity = make_gates(peps.backend, model, peps.symmetry, 0.0, dtype)
+            identity = {bond: identity[bond] for bond in weights}
             for number in range(6):
                 state.apply(identity, peps.D, backwards=number % 2 == 1)
         return state
@@ -78,12 +80,34 @@ class WeightedPeps:
         return replace(self._template, tensors=tuple(t / t.norm() for t in tensors), weights=dict(self.weights))
 
     def apply(self, gates: Gates, D: int, *, backwards: bool) -> None:
-        """One pass over the bonds."""
+        """One pass over the gates."""
         for bond in reversed(gates) if backwards else gates:
+            if bond not in self.weights:
+                self._cross(bond, gates[bond], D, backwards=backwards)
+                continue
             first, second = (self._reduce(site, axis) for site, axis in zip(bond, bond_axes(self.lattice, bond)))
             self.tensors[bond[0]], self.tensors[bond[1]], self.weights[bond] = update_bond(
                 first, second, self.weights[bond], gates[bond], D
             )
+
+    def _cross(self, pair: Bond, gate: GrassmannTensor, D: int, *, backwards: bool) -> None:
+        """The gate of a diagonal. It goes round the upper corner forwards, and round the lower one backwards."""
+        middle = pair[0] + self.lattice.cols if backwards else pair[1] - self.lattice.cols
+        if backwards:
+            pair, gate = pair[::-1], gate.transpose((1, 0, 3, 2))
+        bonds = [(min(site, middle), max(site, middle)) for site in pair]
+        axes = [dict(zip(bond, bond_axes(self.lattice, bond))) for bond in bonds]
+        carried, other = (
+            End(self._reduce(site, own[site]), self.weights[bond], site < middle)
+            for site, own, bond in zip(pair, axes, bonds)
+        )
+        inner = [own[middle] for own in axes]
+        old, order = self.orders[middle], (*(axis for axis in _SITE_ORDER if axis not in inner), *inner)
+        x, y = (np.maximum(self._weights_at(middle, axis), CUTOFF**2) for axis in order[1:3])
+        tensor = self.tensors[middle].transpose(tuple(map(old.index, order))).scale(1, x).scale(2, y)
+        (self.tensors[pair[0]], tensor, self.tensors[pair[1]]), weights = update_corner(carried, tensor, other, gate, D)
+        self.tensors[middle], self.orders[middle] = tensor.scale(1, 1 / x).scale(2, 1 / y), order
+        self.weights.update(zip(bonds, weights))
 
     def spectra(self) -> list[dict[tuple[int, int], float]]:
         """Each bond's weights, by their charge and their place within that charge."""

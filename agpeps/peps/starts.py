@@ -7,6 +7,7 @@ from agpeps.grassmann.layout import make_layout
 from agpeps.grassmann.legs import Leg, make_leg, reduced
 from agpeps.grassmann.tensor import GrassmannTensor
 from agpeps.models.lattice import Lattice
+from agpeps.models.local import PROJECTED, SPINFUL
 from agpeps.models.model import Model
 from agpeps.peps.network import DUALS, Peps, bond_axes
 
@@ -14,13 +15,16 @@ STRIPES = ("vertical", "horizontal", "diagonal")
 PATTERNS = ("neel", *STRIPES, "random")
 PINNINGS = ("neel", *(f"{name}{part}" for name in STRIPES for part in ("", "_charge", "_spin")))
 
+_EVEN_STEPS = (0.7548776662, 0.5698402910)
+"""1 / p and 1 / p^2 for the plastic number p. Their multiples, modulo 1, take near values only on distant sites."""
+
 
 def start_state(backend: Backend, model: Model, pattern: str, seed: int, symmetry: str | None = None) -> Peps:
     """A product state in the named pattern, or random tensors, in the model's sector.
 
     The update cannot take a product state out of its Sz, so by default that is a symmetry of its tensors too.
     """
-    symmetry = symmetry or ("U1" if pattern == "random" else "U1U1")
+    symmetry = symmetry or ("U1" if pattern == "random" or not any(model.basis.spins) else "U1U1")
     configuration = pattern_configuration(model, pattern)
     if pattern == "random":
         return random_state(backend, model, configuration, np.random.default_rng(seed), symmetry=symmetry)
@@ -31,14 +35,53 @@ def sensible_patterns(model: Model) -> list[str]:
     """The patterns worth racing: those that differ by more than a symmetry of the model."""
     lattice = model.lattice
     patterns = ["neel"]
-    if model.electrons != lattice.sites and min(lattice) > 1:
-        uniform = (model.site_terms == model.site_terms[0]).all()
-        patterns += [name for name in STRIPES if not (name == "horizontal" and uniform and model.rows == model.cols)]
+    if min(lattice) > 1 and (model.electrons != lattice.sites if _has_moments(model) else model.diagonal_terms):
+        terms = model.site_terms, np.abs(list(model.bond_terms.values())).round(12)
+        mirrored = model.rows == model.cols and all((own == own[:1]).all() for own in terms)
+        patterns += [name for name in STRIPES if not (name == "horizontal" and mirrored)]
     distinct = {pattern_configuration(model, name).tobytes(): name for name in reversed(patterns)}
     return [name for name in patterns if name in distinct.values()] + ["random"]
 
 
+def _has_moments(model: Model) -> bool:
+    """Whether the sites are those of the repulsive Hubbard model or of the t-J model."""
+    return model.basis in (SPINFUL.basis, PROJECTED.basis) and not _binds_pairs(model)
+
+
+def _binds_pairs(model: Model) -> bool:
+    return (
+        model.basis == SPINFUL.basis and model.site_terms.diagonal(0, 1, 2).real.mean(axis=0) @ [1, -1, -1, 1] < -1e-9
+    )
+
+
 def pattern_configuration(model: Model, pattern: str) -> np.ndarray:
+    scores = _doped_scores(model, pattern) if _has_moments(model) else _wave_scores(model, pattern)
+    return model.basis.best_configuration(scores, model.electrons, model.spin)
+
+
+def _wave(lattice: Lattice, pattern: str) -> np.ndarray:
+    """+1 and -1 in a chequerboard, or on alternate lines. Diagonal lines come in twos."""
+    row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
+    return 1 - 2 * ({"vertical": col, "horizontal": row, "diagonal": (row + col) // 2}.get(pattern, row + col) % 2)
+
+
+def _wave_scores(model: Model, pattern: str) -> np.ndarray:
+    """A wave of spins, particles or pairs. Its strength varies evenly, so that the sites that must differ lie apart."""
+    lattice = model.lattice
+    row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
+    charges, spins = np.array(model.local.charges), np.array(model.basis.spins)
+    wave = _wave(lattice, pattern) * (1 + (_EVEN_STEPS[0] * row + _EVEN_STEPS[1] * col) % 1) / 2
+    if _binds_pairs(model):
+        ordered, cost = charges, 4.0 * (charges % 2)
+    else:
+        ordered, cost = spins + charges / 2, (charges - model.particles / lattice.sites) ** 2
+    on_site = model.site_terms.diagonal(0, 1, 2).real @ (ordered - ordered.mean())
+    if (on_site - on_site.mean()) @ wave > 1e-9:  # the fields prefer the opposite order
+        wave = -wave
+    return np.outer(wave, ordered) - cost
+
+
+def _doped_scores(model: Model, pattern: str) -> np.ndarray:
     """Néel order with holes (or pairs, above half filling) spread evenly, or on lines where it changes phase."""
     lattice = model.lattice
     row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
@@ -56,14 +99,17 @@ def pattern_configuration(model: Model, pattern: str) -> np.ndarray:
     # Where Sz needs flipped spins, those next to a hole cost least.
     nearness = np.hypot(row[:, None] - row[vacant], col[:, None] - col[vacant]).min(axis=1, initial=lattice.sites)
     stiffness = 1 + 0.5 * nearness / lattice.sites
-    scores = -10.0 * abs(charges - charge[:, None]) - stiffness[:, None] * abs(spins - spin[:, None])
-    return model.basis.best_configuration(scores, model.electrons, model.spin)
+    return -10.0 * abs(charges - charge[:, None]) - stiffness[:, None] * abs(spins - spin[:, None])
 
 
 def pinning_fields(model: Model, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Return mu and h of unit strength: mu draws holes to the stripes, and h holds the Néel order between them."""
     lattice = model.lattice
     pattern, _, part = name.partition("_")
+    if not _has_moments(model):
+        wave, on_spins = _wave(lattice, pattern) * 1.0, any(model.basis.spins) and not _binds_pairs(model)
+        on_spins = part == "spin" if part else on_spins
+        return wave * (not on_spins), wave * on_spins
     row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
     distance, domain = _stripe_lines(lattice, pattern, abs(lattice.sites - model.electrons))
     on_stripe = (distance == 0) & (pattern in STRIPES)

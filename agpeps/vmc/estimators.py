@@ -48,7 +48,7 @@ class Estimators:
         lattice, density, sz = self.model.lattice, maps["density"], maps["sz"]
         maps["szsz"] = sz * sz[:, [self.reference]]
         maps["density_correlation"] = density * density[:, [self.reference]]
-        for name, field in (("spin", sz), ("charge", density - self.model.electrons / lattice.sites)):
+        for name, field in (("spin", sz), ("charge", density - self.model.particles / lattice.sites)):
             spectrum = np.abs(np.fft.fft2(field.reshape(-1, *lattice))) ** 2 / lattice.sites
             maps[f"{name}_structure_factor"] = spectrum.reshape(-1, lattice.sites)
         return maps
@@ -88,10 +88,7 @@ class Estimators:
         for name, field in (("density", density), ("staggered_sz", staggered)):
             maps[f"row_{name}"], maps[f"column_{name}"] = field.mean(axis=2), field.mean(axis=1)
         for name, values in maps.items():
-            own = Units(values, units.shares)
-            found[name], errors = own.mean(), own.error()
-            # What never varied in n samples could still do so once in n.
-            found[f"{name}_error"] = np.where(errors > 1e-12, errors, 1 / (len(sums.maps.sums) * sums.maps.sweeps))
+            found |= sums.maps.with_error(name, Units(values, units.shares))
         return found | find_stripes(Units(density.reshape(len(density), -1), units.shares), lattice)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from agpeps.arrays.backend import dtype_for
 from agpeps.boundary.grid import Accuracy, sector_count
+from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
 from agpeps.peps.network import Peps
 
@@ -18,10 +19,16 @@ class Size(NamedTuple):
     parameters: int
     complex_: bool
     symmetry: str
+    basis: Basis
+
+    @property
+    def slice_width(self) -> int:
+        """The derivatives that a sample stores: those of the widest physical slice of each site."""
+        return int(1.28 * self.parameters / self.basis.size)
 
     @classmethod
     def of(cls, peps: Peps) -> "Size":
-        return cls(peps.lattice, peps.D, peps.offsets[-1], peps.is_complex, peps.symmetry)
+        return cls(peps.lattice, peps.D, peps.offsets[-1], peps.is_complex, peps.symmetry, peps.basis)
 
 
 class Footprint(NamedTuple):
@@ -37,7 +44,7 @@ class Footprint(NamedTuple):
 
 def footprint(size: Size, accuracy: Accuracy) -> Footprint:
     item = np.dtype(dtype_for(complex_=size.complex_, precision=accuracy.precision)).itemsize
-    (short, long), D, N = sorted(size.lattice), size.D, sector_count(size.D, size.symmetry)
+    (short, long), D, N = sorted(size.lattice), size.D, sector_count(size.D, size.symmetry, size.basis)
     # Along rows a boundary spans up to rows - 1 layers and cols / 2 open legs, and along columns the reverse.
     depth = max(min(short - 1, long // 2), min(long - 1, short // 2), 1)
     chi = min(accuracy.chi, D ** min(depth, 8) * (2 if depth == 1 else 1))

@@ -1,5 +1,6 @@
 """Local energies: the diagonal part from tables on the host, and the rest from ratios of amplitudes."""
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from agpeps.boundary.kernels import nonzero, normalised
 from agpeps.boundary.site import period
 from agpeps.boundary.strip import Bond, Strip, try_states
 from agpeps.models.model import Model
+from agpeps.models.operators import terms_of_matrix
+from agpeps.vmc.strings import Strings
 
 
 class Hops(NamedTuple):
@@ -24,10 +27,12 @@ class Terms:
     def __init__(self, backend: Backend, model: Model, *, complex_: bool) -> None:
         self.size, dtype = model.basis.size, dtype_for(complex_=complex_)
         self._site_diagonal = model.site_terms.diagonal(0, 1, 2).real
-        self._ends = np.array(list(model.bond_terms), np.int64).reshape(-1, 2).T
-        self._bond_diagonal = np.array([term.diagonal().real for term in model.bond_terms.values()]).reshape(
+        self._ends = np.array(list(model.pair_terms), np.int64).reshape(-1, 2).T
+        self._bond_diagonal = np.array([term.diagonal().real for term in model.pair_terms.values()]).reshape(
             -1, self.size**2
         )
+        self.crossing = _crossing(model) if model.diagonal_terms else None
+        """What the terms on the plaquettes' diagonals change. They lie in no row and no column."""
         shared: dict[bytes, Hops] = {}
         self.hops = {}
         for bond, term in model.bond_hamiltonians().items():
@@ -45,6 +50,19 @@ class Terms:
         pairs = configurations[:, self._ends[0]].astype(np.int64) * self.size + configurations[:, self._ends[1]]
         on_sites = self._site_diagonal[np.arange(configurations.shape[1]), configurations]
         return on_sites.sum(axis=1) + self._bond_diagonal[np.arange(pairs.shape[1]), pairs].sum(axis=1)
+
+
+@lru_cache(maxsize=2)
+def _crossing(model: Model) -> Strings:
+    """Every step of an optimisation needs the same, and they take a while to list."""
+    terms = (
+        (0, term)
+        for pair, matrix in model.diagonal_terms.items()
+        for term in terms_of_matrix(
+            model.basis, tuple(map(model.lattice.place, pair)), matrix - np.diag(matrix.diagonal())
+        )
+    )
+    return Strings(model.basis, model.lattice, terms)
 
 
 def row_energy(strip: Strip, terms: Terms, energy: Array, derivatives: dict[int, Array] | None = None) -> Array:

@@ -12,9 +12,8 @@ from agpeps.boundary.site import period
 from agpeps.boundary.strip import Bond, Strip, try_states
 from agpeps.models.basis import Basis
 
-_CHOICES = 60
-_RESTS = 6
-"""A bond rests in this many of `_CHOICES` cases. Without rests, moves that are always accepted go round in a cycle."""
+_RESTS = 10
+"""A bond rests once in this many cases. Without rests, moves that are always accepted go round in a cycle."""
 
 
 class Proposals(NamedTuple):
@@ -24,22 +23,27 @@ class Proposals(NamedTuple):
     moves: Array
 
 
+def _choice_count(size: int) -> int:
+    """Enough for each pair of states to be among the choices."""
+    return 60 if size < 8 else 600
+
+
 @table_cache
 def proposals(backend: Backend, basis: Basis) -> Proposals:
     """Each other pair of states with the same charge and Sz gets an equal share of choices, which is symmetric."""
-    totals = np.add.outer(basis.packed(), basis.packed()).ravel()
-    table = np.repeat(np.arange(len(totals))[:, None], _CHOICES, axis=1)
+    totals, count = np.add.outer(basis.packed(), basis.packed()).ravel(), _choice_count(basis.size)
+    table = np.repeat(np.arange(len(totals))[:, None], count, axis=1)
     for pair, total in enumerate(totals):
         others = [other for other in np.flatnonzero(totals == total) if other != pair]
-        shares = np.repeat(others, (_CHOICES - _RESTS) // max(1, len(others)))
+        shares = np.repeat(others, (count - count // _RESTS) // max(1, len(others)))
         table[pair, : len(shares)] = shares
     first, second = np.divmod(table.ravel(), basis.size)
     moves = (table != np.arange(len(totals))[:, None]).ravel()
     return Proposals(backend.upload_index(first), backend.upload_index(second), backend.upload(moves))
 
 
-def choices(uniform: np.ndarray) -> np.ndarray:
-    return (uniform * _CHOICES).astype(np.int64)
+def choices(uniform: np.ndarray, basis: Basis) -> np.ndarray:
+    return (uniform * _choice_count(basis.size)).astype(np.int64)
 
 
 def sweep_row(strip: Strip, basis: Basis, states: list[Array], choice: Array, chance: Array, tally: Array) -> Array:
@@ -71,7 +75,7 @@ def _move(
     tally: Array,
 ) -> tuple[Array, ...]:
     xp, take, walkers = backend.xp, backend.take, codes.shape[0]
-    entry = (codes // period(N) * size + second) * _CHOICES + choice
+    entry = (codes // period(N) * size + second) * _choice_count(size) + choice
     moves = take(table.moves, entry)
     walker, place = backend.select(moves)
     tried = take(entry, walker)

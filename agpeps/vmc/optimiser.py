@@ -72,16 +72,16 @@ class Memory:
 
 
 def prepared(peps: Peps, model: Model, seed: int) -> Peps:
-    """Free all elements that conserve the electron number, and scale each tensor to norm 1.
+    """Free all elements that may change, and scale each tensor to norm 1.
 
     A sample of fixed Sz has no derivative towards elements that break an exact Sz symmetry, so those get noise.
     """
     backend, xp = peps.backend, peps.backend.xp
     peps = peps.astype(dtype_for(complex_=peps.is_complex or model.is_complex))
     peps = _unit_tensors(peps.mapped(lambda tensor: tensor / xp.max(xp.abs(tensor.data))))
-    if peps.symmetry != "U1U1":
+    if peps.symmetry != "U1U1" or peps.keeps_sz:
         return peps
-    peps = peps.without_spin_symmetry()
+    peps = peps.freed()
     random = streams.generator(seed, streams.NOISE)
     return peps.mapped(
         lambda t: t.with_data(

@@ -7,14 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from agpeps.arrays.backend import Array, dtype_for
+from agpeps.boundary.changes import Changes
+from agpeps.boundary.compress import boundaries
 from agpeps.boundary.grid import Accuracy, Boundary, Grid
 from agpeps.boundary.strip import Strip, middle_strip, strips
-from agpeps.boundary.tables import BOTTOM
+from agpeps.boundary.tables import BOTTOM, TOP
 from agpeps.grassmann.legs import reduced
+from agpeps.models.local import LocalBasis
 from agpeps.models.model import Model
 from agpeps.peps.network import Peps
 from agpeps.vmc import moves, streams
+from agpeps.vmc.footprint import Size, footprint
 from agpeps.vmc.local_energy import Terms, row_energy
+from agpeps.vmc.strings import Strings, goes_by_columns
 
 Known = dict[int, list[Boundary]]
 
@@ -69,7 +74,8 @@ class Sampler:
     def terms(self) -> Terms:
         """Without a model, the terms are zero: a pass over them still gives derivatives."""
         basis, lattice = self.peps.basis, self.peps.lattice
-        model = self.model or Model(lattice, basis, 0, 0, np.zeros((lattice.sites, basis.size, basis.size)), {})
+        blank = LocalBasis(charges=[0] * basis.size)
+        model = self.model or Model(lattice, blank, 0, 0, np.zeros((lattice.sites, basis.size, basis.size)), {})
         return Terms(self.backend, model, complex_=self.peps.is_complex)
 
     def amplitudes(self, configurations: np.ndarray) -> Amplitudes:
@@ -94,6 +100,33 @@ class Sampler:
         found: dict[int, Array] = {}
         self._energy(self.by_rows, self._upload(configurations), {}, self._zeros(len(configurations)), found)
         return self._joined(found)
+
+    def observe(self, configurations: np.ndarray, strings: Strings, outputs: int) -> np.ndarray:
+        """[walker, output]: the sum of <k|string|k'> r / (1 + |r|^2) over all k', where r = psi(k') / psi(k)."""
+        states = self._upload(configurations)
+        known = {side: list(boundaries(self._narrow, side, states)) for side in (TOP, BOTTOM)}
+        return self._linked(configurations, known, strings, outputs, lambda ratio: ratio / (1 + np.abs(ratio) ** 2))
+
+    @property
+    def _narrow(self) -> Grid:
+        return self.by_columns if goes_by_columns(self.peps.lattice) else self.by_rows
+
+    def _linked(
+        self,
+        configurations: np.ndarray,
+        known: Known,
+        strings: Strings,
+        outputs: int = 1,
+        weight: Callable[[np.ndarray], np.ndarray] = lambda ratio: ratio,
+    ) -> np.ndarray:
+        need = footprint(Size.of(self.peps), self.accuracy)
+        batch = self.backend.batch_size(need.step, need.walker)
+        changes = Changes(self._narrow, configurations, known, batch, self.poll)
+        sums = np.zeros((len(configurations), outputs), dtype_for(complex_=self.peps.is_complex or strings.is_complex))
+        for links in strings.links(configurations):
+            ratios = changes.ratios(links.walker, links.changed)
+            np.add.at(sums, (links.walker, links.output), links.element * weight(ratios))
+        return sums
 
     def run(self, configurations: np.ndarray, first_walker: int, order: Sweeps) -> Samples:
         """Sweep over the rows, then over the columns, and measure. Each pass reuses what the last one left valid."""
@@ -138,11 +171,15 @@ class Sampler:
         xp = self.backend.xp
         found: dict[int, Array] | None = {} if derivatives else None
         energy, by_columns = self._energy(self.by_columns, states, columns, self._zeros(states[0].shape[0]), None)
-        columns.clear()
+        crossing, narrow = self.terms.crossing, columns if goes_by_columns(self.peps.lattice) else rows
+        if not (crossing and narrow is columns):
+            columns.clear()
         energy, by_rows = self._energy(self.by_rows, states, rows, energy, found)
         configurations = self._download(states)
         phases, logs = (self.backend.download(xp.stack(pair)).T for pair in zip(by_rows, by_columns))
         energies = self.backend.download(energy) + self.terms.diagonal(configurations)
+        if crossing:
+            energies = energies + self._linked(configurations, narrow, crossing)[:, 0]
         return configurations, energies, np.where(phases == 0, -np.inf, logs), found and self._joined(found)
 
     def _energy(
@@ -171,4 +208,4 @@ class Sampler:
     def _upload_random(self, random: np.ndarray) -> tuple[Array, Array]:
         """Choices of a move, and the ratios of amplitudes above which it is accepted, for rows and for columns."""
         choice, chance = random.reshape(2, 2, -1, random.shape[1])
-        return self.backend.upload(moves.choices(choice)), self.backend.upload(np.sqrt(1 - chance))
+        return self.backend.upload(moves.choices(choice, self.peps.basis)), self.backend.upload(np.sqrt(1 - chance))

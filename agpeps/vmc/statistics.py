@@ -62,6 +62,14 @@ class Bins:
         means = np.add.reduceat(self.sums[:, : len(counts)], starts, axis=1) / lengths[:, None]
         return Units(means.reshape(walkers * parts, -1), np.tile(lengths, walkers) / (walkers * self.sweeps))
 
+    def with_error(self, name: str, units: Units) -> dict[str, np.ndarray]:
+        """A mean and its error bar, by name. What never varied in n samples could still do so once in n."""
+        errors = units.error()
+        return {
+            name: units.mean(),
+            f"{name}_error": np.where(errors > 1e-12, errors, 1 / (len(self.sums) * self.sweeps)),
+        }
+
 
 class Series(NamedTuple):
     mean: float

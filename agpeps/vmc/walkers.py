@@ -108,13 +108,20 @@ def walk_soundly(
 class Pace:
     """Chooses how many sweeps make one piece of work. No result depends on the choice."""
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, team: Team, quantities: int = 0) -> None:
+        """A sample holds that many more numbers than the energy."""
         self._team, self._sweeps, self._started = team, 1, 0.0
+        self._sample_bytes = 32 * (1 + quantities)
 
     def begin(self, walkers: Walkers, remaining: int) -> int:
         self._started = time.monotonic()
         self._sweeps = max(
-            1, min(self._sweeps, remaining, _PIECE_BYTES // (walkers.configurations.size + 32 * walkers.count))
+            1,
+            min(
+                self._sweeps,
+                remaining,
+                _PIECE_BYTES // (walkers.configurations.size + self._sample_bytes * walkers.count),
+            ),
         )
         return self._sweeps
 

@@ -1,0 +1,117 @@
+"""Ratios psi(k') / psi(k), for configurations k' that differ from a walker's on any few sites.
+
+    = = = = = =     the walker's own boundary, above the first row that changed
+    - x - - - -     rows that join it, once for all k' that agree so far
+    - - - - x -     the strip of the last row that changed
+    = = = = = =     the walker's own boundary below
+
+A diagonal hop so costs O(cols D^6), where an environment of two rows would cost O(D^7). psi(k) comes from
+the same strip, so the error of the boundary below cancels.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from agpeps.arrays.backend import Array
+from agpeps.boundary.compress import extended
+from agpeps.boundary.grid import Boundary, Grid
+from agpeps.boundary.strip import Strip
+from agpeps.boundary.tables import BOTTOM, TOP
+
+
+class Changes:
+    """`known[side]` has the walkers' boundaries, listed from that side. At most `batch` k' are worked on at once."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        configurations: np.ndarray,
+        known: dict[int, list[Boundary]],
+        batch: int,
+        poll: Callable[[], None],
+    ) -> None:
+        self.grid, self.backend, self.poll = grid, grid.backend, poll
+        self.batch = batch if grid.backend.ragged else len(configurations)
+        self._present = configurations[:, grid.numbers]
+        self._tops, self._bottoms = known[TOP], known[BOTTOM][::-1]
+
+    def ratios(self, walker: np.ndarray, changed: np.ndarray) -> np.ndarray:
+        """For each `walker` and its `changed` [site], in the Fock basis of the grid's order. It is 0 if psi(k) is."""
+        lines, rows = changed[:, self.grid.numbers], self.grid.rows
+        differs = (lines != self._present[walker]).any(axis=2)
+        moved = np.flatnonzero(differs.any(axis=1))
+        result = np.ones(len(walker), np.result_type(self.grid.dtype, float))
+        if not len(moved):
+            return result
+        kept, numerator = _distinct(walker[moved], lines[moved])
+        kept = moved[kept]
+        first, last = differs[kept].argmax(axis=1), rows - 1 - differs[kept, ::-1].argmax(axis=1)
+        strips, denominator = np.unique(walker[kept] * rows + last, return_inverse=True)
+        own, row = np.divmod(strips, rows)
+        phases, logs = self._amplitudes(
+            np.concatenate([walker[kept], own]),
+            np.concatenate([lines[kept], self._present[own]]),
+            np.concatenate([first, row]),
+            np.concatenate([last, row]),
+        )
+        denominator = (len(kept) + denominator)[numerator]
+        result[moved] = phases[numerator] * phases[denominator].conj() * np.exp(logs[numerator] - logs[denominator])
+        return result
+
+    def _amplitudes(
+        self, walker: np.ndarray, lines: np.ndarray, first: np.ndarray, last: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Phases and logarithms of `lines` [job, row, col], which are the walker's outside rows `first` to `last`."""
+        found: list[tuple[np.ndarray, Array, Array]] = []
+
+        def descend(row: int, tops: Boundary, top: np.ndarray, jobs: np.ndarray) -> None:
+            """`top` says which of `tops` lies above `row` for each of `jobs`."""
+            for part in self._batches(np.flatnonzero(last[jobs] == row)):
+                own = jobs[part]
+                above = self._picked(tops._replace(by_right=[]), top[part])
+                below = self._picked(self._bottoms[row]._replace(by_left=[]), walker[own])
+                found.append((own, *Strip(self.grid, row, above, below, self._states(row, lines[own])).log_amplitude()))
+            top, jobs = top[last[jobs] > row], jobs[last[jobs] > row]
+            kept, branch = _distinct(top, lines[jobs, row])
+            for number, part in enumerate(self._batches(kept)):
+                lower = extended(
+                    self.grid, row, TOP, self._picked(tops, top[part]), self._states(row, lines[jobs[part]])
+                )
+                mine = branch // self.batch == number
+                descend(row + 1, lower, branch[mine] % self.batch, jobs[mine])
+
+        for row in np.unique(first).tolist():
+            descend(row, self._tops[row], walker[first == row], np.flatnonzero(first == row))
+        done, *parts = zip(*found)
+        place = np.zeros(len(walker), np.int64)
+        place[np.concatenate(done)] = np.arange(sum(map(len, done)))
+        phases, logs = (self.backend.download(self.backend.xp.concatenate(part))[place] for part in parts)
+        return phases, logs
+
+    def _batches(self, items: np.ndarray) -> Iterator[np.ndarray]:
+        """A backend that pays for each new shape gets full batches, padded with repeats."""
+        for start in range(0, len(items), self.batch):
+            self.poll()
+            part = items[start : start + self.batch]
+            yield part if self.backend.ragged else np.resize(part, self.batch)
+
+    def _picked(self, boundary: Boundary, walkers: np.ndarray) -> Boundary:
+        take, index = self.backend.take, self.backend.upload_index(walkers)
+        by_left, by_right = ([take(tensor, index) for tensor in form] for form in boundary[:2])
+        return Boundary(
+            by_left, by_right, boundary.log if isinstance(boundary.log, float) else take(boundary.log, index)
+        )
+
+    def _states(self, row: int, lines: np.ndarray) -> dict[int, Array]:
+        return dict(zip(self.grid.numbers[row], self.backend.upload(lines[:, row].T.astype(np.int64))))
+
+
+def _distinct(labels: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct pair of a label and its states first occurs, and for every entry, the number of its pair."""
+    if not len(labels):
+        return labels, labels
+    label_bytes = labels.astype(">i4")[:, None].view(np.int8)
+    keys = np.ascontiguousarray(np.hstack([label_bytes, states.reshape(len(labels), -1).astype(np.int8)]))
+    _, first, number = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+    return first, number

@@ -1,0 +1,145 @@
+"""A model from the user's own operators."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from agpeps import limits
+from agpeps.errors import InputError
+from agpeps.models.lattice import Lattice, checked_lattice
+from agpeps.models.local import LocalBasis
+from agpeps.models.model import Model
+from agpeps.models.operators import Operator, Term, local_of, terms_of_matrix, terms_on
+from agpeps.models.terms import pairs
+from agpeps.settings import checked, half_integer, shown, whole
+
+_ROUNDING = 1e-12
+
+
+class CustomModel(Model):
+    """`hamiltonian` is an operator, or a list of them to be summed. `charge` and `sz` are the totals of the sector.
+
+    A term may act on one site, or on two that are nearest or diagonal neighbours. `sz` is by default 0, or else 1/2.
+    """
+
+    def __init__(
+        self,
+        rows: int,
+        cols: int,
+        hamiltonian: Operator | Iterable[Operator],
+        *,
+        charge: int | None = None,
+        sz: float | None = None,
+    ) -> None:
+        lattice = checked_lattice(rows, cols)
+        if lattice.sites < 2:
+            raise InputError("rows = 1, cols = 1: a model of your own needs at least two sites")
+        parts = list(hamiltonian) if isinstance(hamiltonian, Iterable) else [hamiltonian]
+        if not parts or not all(isinstance(part, Operator) for part in parts):
+            raise InputError(f"hamiltonian = {shown(parts)}: expected an operator made by op, or a list of them")
+        local: LocalBasis = local_of(parts[0])
+        by_sites = _by_sites(lattice, [term for part in parts for term in terms_on(part, local.basis, lattice)])
+        matrices = {sites: _summed(local, terms, len(sites)) for sites, terms in by_sites.items()}
+        nothing = np.zeros((local.basis.size,) * 2)
+        site_terms = np.array([matrices.pop((site,), nothing) for site in range(lattice.sites)])
+        self.charge, self.sz = _sector(local, lattice, charge, sz)
+        pair_terms = {pair: matrices[pair] for pair in pairs(lattice) if pair in matrices}
+        super().__init__(lattice, local, self.charge, round(2 * self.sz), site_terms, pair_terms)
+
+    def describe(self) -> dict[str, Any]:
+        local = self.local
+        terms = {str(site): term for site, term in enumerate(self.site_terms)}
+        terms |= {f"{i} {j}": term for (i, j), term in self.pair_terms.items()}
+        return {
+            "name": "custom",
+            "rows": self.rows,
+            "cols": self.cols,
+            "charge": self.charge,
+            "sz": self.sz,
+            "basis": {"charges": list(local.charges), "sz": list(local.sz), "fermionic": local.fermionic},
+            "operators": {name: _entries(matrix) for name, matrix in local.operators.items()},
+            "terms": {sites: _entries(term) for sites, term in terms.items() if term.any()},
+        }
+
+    def __repr__(self) -> str:
+        return f"CustomModel({self.rows}, {self.cols}, charge={self.charge}, sz={self.sz:g})"
+
+
+def custom_model(description: Mapping[str, Any]) -> CustomModel:
+    """The inverse of `describe`. It makes the same checks as the first time."""
+    lattice, size = checked_lattice(description["rows"], description["cols"]), len(description["basis"]["charges"])
+    checked("states", size, whole(2, limits.STATES))
+    operators = {name: _dense(entries, size) for name, entries in description["operators"].items()}
+    local = LocalBasis(**description["basis"], operators=operators)
+    terms: list[Term] = []
+    for sites, entries in description["terms"].items():
+        places = tuple(lattice.place(int(site)) for site in sites.split(maxsplit=1))
+        terms += terms_of_matrix(local.basis, places, _dense(entries, size ** len(places)))
+    return CustomModel(*lattice, Operator(local, terms), charge=description["charge"], sz=description["sz"])
+
+
+def _entries(matrix: np.ndarray) -> list[list[float]]:
+    """Rows of (row, column, real part, imaginary part)."""
+    return [[int(i), int(j), float(matrix[i, j].real), float(matrix[i, j].imag)] for i, j in np.argwhere(matrix)]
+
+
+def _dense(entries: list[list[Any]], size: int) -> np.ndarray:
+    matrix = np.zeros((size, size), complex)
+    for i, j, real, imaginary in entries:
+        matrix[i, j] = complex(real, imaginary)
+    return matrix
+
+
+def _by_sites(lattice: Lattice, terms: list[Term]) -> dict[tuple[int, ...], list[Term]]:
+    """Sort the terms by the sites that they act on. A constant goes to the first site."""
+    allowed, found = set(pairs(lattice)), defaultdict(list)
+    for term in terms:
+        sites = tuple(lattice.site(factor.place) for factor in term.factors) or (0,)
+        if len(sites) > 1 and sites not in allowed:
+            raise InputError(
+                f"the term {term} reaches too far: a term may act on one site, or on two nearest or diagonal neighbours"
+            )
+        found[sites].append(term)
+    return found
+
+
+def _summed(local: LocalBasis, terms: list[Term], count: int) -> np.ndarray:
+    """The matrix of the terms on `count` sites. Only their sum is checked, as Sx Sx + Sy Sy shows it must be."""
+    basis, matrices = local.basis, []
+    for term in terms:
+        factors = [factor.matrix for factor in term.factors] or [np.eye(basis.size)]
+        matrices.append(term.coefficient * (basis.product(*factors) if count == 2 else factors[0]))
+    total = np.sum(matrices, axis=0)
+    if not np.abs(total).max() <= limits.COUPLING:
+        largest = terms[np.abs(matrices).max(axis=(1, 2)).argmax()]
+        raise InputError(f"the term {largest} is too large: the limit is {limits.COUPLING:g}")
+    rounding = _ROUNDING * np.abs(matrices).max()
+
+    def refuse(fault: np.ndarray, reason: str) -> None:
+        if np.abs(fault).max() > rounding:
+            guilty = max(zip(terms, matrices), key=lambda pair: np.vdot(fault, pair[1]).real)[0]
+            raise InputError(f"the term {guilty} {reason}")
+
+    for values, name, key in ((basis.charges, "the charge", "charges"), (basis.spins, "Sz", "sz")):
+        totals = np.add.outer(values, values).ravel() if count == 2 else np.array(values)
+        kept = totals[:, None] == totals
+        refuse(total * ~kept, f"does not conserve {name}: mend it, or leave {key} out of the local basis")
+        total = total * kept
+    refuse(total - total.conj().T, "makes the Hamiltonian not Hermitian: add its conjugate, term.dagger()")
+    total = (total + total.conj().T) / 2
+    return np.asarray(total.real * (abs(total.real) > rounding) + 1j * total.imag * (abs(total.imag) > rounding))
+
+
+def _sector(local: LocalBasis, lattice: Lattice, charge: Any, sz: Any) -> tuple[int, float]:
+    if charge is None and len(set(local.charges)) > 1:
+        raise InputError("charge is missing: give the total over all sites")
+    most = limits.STATES * limits.SITES
+    charge = local.charges[0] * lattice.sites if charge is None else checked("charge", charge, whole(0, most))
+    choices = (0.0, 0.5) if sz is None else (checked("sz", sz, half_integer(most)),)
+    for choice in choices:
+        if local.basis.counts(np.zeros(local.basis.size), lattice.sites, local.step * charge, round(2 * choice)):
+            return charge, choice
+    wanted = " or ".join(f"{choice:g}" for choice in choices)
+    raise InputError(f"no configuration of a {lattice} lattice has charge = {charge} and sz = {wanted}")

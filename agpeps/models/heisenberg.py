@@ -1,0 +1,54 @@
+"""The spin-1/2 Heisenberg model and its relatives."""
+
+from typing import Annotated, Any
+
+from agpeps import limits
+from agpeps.errors import InputError
+from agpeps.models import terms
+from agpeps.models.fields import Coupling, coupling
+from agpeps.models.local import SPIN_HALF
+from agpeps.models.named import ModelSettings, NamedModel, Number, PerBond, PerSite, accepted
+from agpeps.settings import half_integer, real, rule
+
+
+class HeisenbergSettings(ModelSettings):
+    J: PerBond = 1.0
+    J2: Number = 0.0
+    Jz: Annotated[Coupling | None, rule(coupling)] = None
+    J2z: Annotated[float | None, rule(real())] = None
+    h: PerSite = 0.0
+    sz: Annotated[float | None, rule(half_integer(limits.SITES))] = None
+
+
+class Heisenberg(NamedModel):
+    """H = J Σ S·S on the bonds + J2 Σ S·S on the diagonals - Σ h Sz, with S = Pauli / 2.
+
+    `Jz` and `J2z` replace `J` and `J2` on Sz Sz alone. `sz` is the total Sz: by default 0, or 1/2 on an odd lattice.
+    """
+
+    name, settings_class, keys = "heisenberg", HeisenbergSettings, ("J", "Jz", "J2", "J2z", "h", "sz")
+
+    def __init__(
+        self,
+        rows: int,
+        cols: int,
+        *,
+        J: Any = 1.0,
+        J2: float = 0.0,
+        Jz: Any = None,
+        J2z: float | None = None,
+        h: Any = 0.0,
+        sz: float | None = None,
+    ) -> None:
+        given = accepted(HeisenbergSettings, locals())
+        lattice = given.lattice
+        Jz, J2z = given.J if given.Jz is None else given.Jz, given.J2 if given.J2z is None else given.J2z
+        spin = lattice.sites % 2 if given.sz is None else round(2 * given.sz)
+        if abs(spin) > lattice.sites or (spin + lattice.sites) % 2:
+            top = lattice.sites / 2
+            raise InputError(
+                f"sz = {spin / 2:g}: on a {lattice} lattice it goes from {-top:g} to {top:g} in steps of 1"
+            )
+        planar, axial = terms.strengths(lattice, "J", given.J, given.J2), terms.strengths(lattice, "Jz", Jz, J2z)
+        pair_terms = terms.exchange(SPIN_HALF, planar, axial)
+        self._build(given, SPIN_HALF, (lattice.sites, spin), pair_terms, Jz=Jz, J2z=J2z, sz=spin / 2)

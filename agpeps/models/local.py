@@ -1,0 +1,106 @@
+"""The states of a site together with its named operators, and those of the built-in models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from agpeps import limits
+from agpeps.arrays.registry import to_host
+from agpeps.errors import InputError, suggestion
+from agpeps.models.basis import Basis
+from agpeps.models.lattice import place
+from agpeps.models.operators import Factor, Operator, Term
+from agpeps.settings import checked, half_integer, one_or_more, shown, whole
+
+
+class LocalBasis:
+    """The states of one site, by the conserved `charges` and `sz` of each, and matrices between them by name.
+
+    Leave out what the Hamiltonian does not conserve. If `fermionic`, states of odd charge are fermions, and agpeps adds
+    the signs between different sites. The operators "n" and "sz" are there unless `operators` replaces them.
+    """
+
+    def __init__(
+        self,
+        *,
+        charges: Sequence[int] | None = None,
+        sz: Sequence[float] | None = None,
+        operators: Mapping[str, Any] | None = None,
+        fermionic: bool = True,
+    ) -> None:
+        if not isinstance(operators, Mapping | None):
+            raise InputError(f"operators = {shown(operators)}: expected a dictionary from names to matrices")
+        if not isinstance(fermionic, bool):
+            raise InputError(f"fermionic = {shown(fermionic)}: expected True or False")
+        matrices = {name: _matrix(name, value) for name, value in (operators or {}).items()}
+        numbers = () if charges is None else checked("charges", charges, one_or_more(whole(0, limits.STATES)))
+        spins = () if sz is None else checked("sz", sz, one_or_more(half_integer(limits.STATES)))
+        sizes = {"charges": len(numbers), "sz": len(spins)} | {repr(name): len(m) for name, m in matrices.items()}
+        sizes = {name: size for name, size in sizes.items() if size}
+        size = max(sizes.values(), default=0)
+        if len(set(sizes.values())) > 1:
+            raise InputError(f"the number of states differs: {', '.join(f'{n} has {s}' for n, s in sizes.items())}")
+        if not 2 <= size <= limits.STATES:
+            raise InputError(f"a local basis needs from 2 to {limits.STATES} states, and this one has {size}")
+        self.charges: tuple[int, ...] = numbers or (0,) * size
+        self.sz: tuple[float, ...] = spins or (0.0,) * size
+        self.fermionic = fermionic
+        self.step = 1 if fermionic else 2
+        """The tensors' charge of one particle. A boson's is even, so it takes no signs."""
+        self.basis = Basis(tuple(self.step * n for n in self.charges), tuple(round(2 * s) for s in self.sz))
+        self.operators = {"n": np.diag(self.charges) * 1.0, "sz": np.diag(self.sz)} | matrices
+        parity = np.array(self.basis.charges) % 2
+        self._parts = {
+            name: [(part, odd) for odd in (False, True) if (part := m * ((parity[:, None] != parity) == odd)).any()]
+            for name, m in self.operators.items()
+        }
+
+    def op(self, name: str, site: Sequence[int]) -> Operator:
+        """The operator of that name on the `site` (row, col)."""
+        if name not in self.operators:
+            raise InputError(f"there is no operator {name!r}: {suggestion(str(name), self.operators)}")
+        where = checked("site", site, place)
+        words = (f"{name}{where}",)
+        return Operator(self, (Term(1.0, (Factor(where, part, odd),), words) for part, odd in self._parts[name]))
+
+    def __repr__(self) -> str:
+        return f"LocalBasis(charges={self.charges}, sz={self.sz}, operators={list(self.operators)})"
+
+
+def _matrix(name: Any, value: Any) -> np.ndarray:
+    if not (isinstance(name, str) and name.isidentifier()):
+        raise InputError(f"the operator {shown(name)} needs a name of letters, digits and _")
+    try:
+        array = to_host(value)
+    except (ValueError, TypeError):
+        array = np.zeros(0)
+    square = array.ndim == 2 and array.shape[0] == array.shape[1] > 0
+    if not (square and array.dtype.kind in "biufc" and np.isfinite(array).all()):
+        raise InputError(f"operator {name!r} = {shown(value)}: expected a square matrix of finite numbers")
+    return array.astype(complex) if array.imag.any() else array.real.astype(float)
+
+
+def _spin_operators(raising: np.ndarray) -> dict[str, np.ndarray]:
+    return {"s_plus": raising, "s_minus": raising.T, "sx": (raising + raising.T) / 2, "sy": (raising - raising.T) / 2j}
+
+
+def _electrons(size: int) -> LocalBasis:
+    """The first `size` of: empty, up, down, and both, which is c†(up) c†(down) on the empty state."""
+    up = np.array([[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]])[:size, :size]
+    down = np.array([[0, 0, 1, 0], [0, 0, 0, -1], [0, 0, 0, 0], [0, 0, 0, 0]])[:size, :size]
+    operators = {"c_up": up, "c_down": down, "n_up": up.T @ up, "n_down": down.T @ down} | _spin_operators(up.T @ down)
+    return LocalBasis(charges=(0, 1, 1, 2)[:size], sz=(0, 0.5, -0.5, 0)[:size], operators=operators)
+
+
+SPINFUL = _electrons(4)
+PROJECTED = _electrons(3)
+SPINLESS = LocalBasis(charges=(0, 1), operators={"c": [[0, 1], [0, 0]]})
+SPIN_HALF = LocalBasis(
+    charges=(1, 1), sz=(0.5, -0.5), operators=_spin_operators(np.array([[0, 1], [0, 0]])), fermionic=False
+)
+
+
+def annihilators(local: LocalBasis) -> list[str]:
+    """The names of the operators that remove a particle, as the built-in observables know them."""
+    return next((names for names in (["c_up", "c_down"], ["c"]) if set(names) <= set(local.operators)), [])

@@ -1,0 +1,121 @@
+"""What the built-in models share: checked arguments that can be read back, written to a file and shown."""
+
+from typing import Annotated, Any, ClassVar, TypeVar
+
+import numpy as np
+
+from agpeps import limits
+from agpeps.errors import InputError
+from agpeps.models import terms
+from agpeps.models.fields import Coupling, Field, coupling, field, values_of
+from agpeps.models.lattice import Lattice, checked_lattice
+from agpeps.models.local import LocalBasis
+from agpeps.models.model import Model
+from agpeps.settings import Settings, real, rule, whole
+
+Count = Annotated[int | None, rule(whole(0, 2 * limits.SITES))]
+Number = Annotated[float, rule(real())]
+PerSite = Annotated[Field, rule(field)]
+PerBond = Annotated[Coupling, rule(coupling)]
+
+_Side = Annotated[int, rule(whole(1, limits.SIDE))]
+_OMITTED_AT_ZERO = ("t2", "V", "flux")
+
+
+class ModelSettings(Settings):
+    rows: _Side
+    cols: _Side
+
+    @property
+    def lattice(self) -> Lattice:
+        return checked_lattice(self.rows, self.cols)
+
+    def site_values(self, name: str) -> np.ndarray:
+        return values_of(name, getattr(self, name, 0.0), self.lattice)
+
+
+class FermionSettings(ModelSettings):
+    electrons: Count = None
+    t: PerBond = 1.0
+    t2: Number = 0.0
+    V: PerBond = 0.0
+    mu: PerSite = 0.0
+    flux: PerSite = 0.0
+
+    def pair_terms(self, local: LocalBasis) -> np.ndarray:
+        """Hopping and V n n."""
+        repulsion = terms.products(local, terms.strengths(self.lattice, "V", self.V), "n", "n")
+        return terms.hopping(local, self.lattice, self.t, self.t2, self.flux) + repulsion
+
+    def check_room(self, electrons: int | None, per_site: int) -> None:
+        room = per_site * self.lattice.sites
+        if electrons is not None and electrons > room:
+            raise InputError(f"electrons = {electrons}: a {self.lattice} lattice holds from 0 to {room} electrons")
+
+
+class SpinfulSettings(FermionSettings):
+    up: Count = None
+    down: Count = None
+    h: PerSite = 0.0
+
+    def filling(self, per_site: int) -> tuple[int, int]:
+        """The numbers of up and down electrons, if a site holds at most `per_site`."""
+        electrons, up, down, lattice = self.electrons, self.up, self.down, self.lattice
+        self.check_room(electrons, per_site)
+        if up is None and down is None and electrons is not None:
+            return (electrons + 1) // 2, electrons // 2
+        if up is None or down is None:
+            raise InputError("the filling is incomplete: give electrons, or both up and down")
+        if electrons not in (None, up + down):
+            raise InputError(f"electrons = {electrons}: up + down is {up + down}; give electrons, or up and down")
+        for name, count in (("up", up), ("down", down)):
+            if count > lattice.sites:
+                raise InputError(
+                    f"{name} = {count}: a {lattice} lattice holds from 0 to {lattice.sites} electrons of a spin"
+                )
+        if up + down > per_site * lattice.sites:
+            raise InputError(f"up = {up}, down = {down}: a {lattice} lattice holds at most {lattice.sites} electrons")
+        return up, down
+
+
+Given = TypeVar("Given", bound=ModelSettings)
+
+
+def accepted(kind: type[Given], arguments: dict[str, Any]) -> Given:
+    """Check the arguments of a constructor."""
+    return kind.check({key: arguments[key] for key in kind.model_fields})
+
+
+class NamedModel(Model):
+    name: ClassVar[str]
+    settings_class: ClassVar[type[ModelSettings]]
+    keys: ClassVar[tuple[str, ...]]
+    """The arguments that settle the model, after `rows` and `cols`."""
+
+    def _build(
+        self,
+        given: ModelSettings,
+        local: LocalBasis,
+        sector: tuple[int, int],
+        pair_terms: np.ndarray,
+        site_terms: np.ndarray | float = 0.0,
+        **settled: Any,
+    ) -> None:
+        """Add the fields to `site_terms`. `settled` has the arguments whose values followed from others."""
+        lattice, values = given.lattice, dict(given) | settled
+        vars(self).update({key: values[key] for key in self.keys})
+        fields = terms.field_terms(local, given.site_values("mu"), given.site_values("h"))
+        Model.__init__(self, lattice, local, *sector, fields + site_terms, dict(zip(terms.pairs(lattice), pair_terms)))
+
+    def describe(self) -> dict[str, Any]:
+        values = {key: getattr(self, key) for key in ("name", "rows", "cols", *self.keys)}
+        return {key: value for key, value in values.items() if value or key not in _OMITTED_AT_ZERO}
+
+    def __repr__(self) -> str:
+        values = {key: getattr(self, key) for key in self.keys}
+        parts = [
+            f"{key}={'<table>' if isinstance(value, list | dict) else format(value, 'g')}"
+            for key, value in values.items()
+            if value or key not in (*_OMITTED_AT_ZERO, "mu", "h")
+        ]
+        return f"{type(self).__name__}({self.rows}, {self.cols}, {', '.join(parts)})"

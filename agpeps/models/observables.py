@@ -1,0 +1,133 @@
+"""The observables that a measurement can be asked for, as arrays of operators."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agpeps.errors import InputError
+from agpeps.models.lattice import Place
+from agpeps.models.local import annihilators
+from agpeps.models.model import Model
+from agpeps.models.operators import Operator, fingerprint, terms_on
+from agpeps.settings import shown, word
+
+BUILT_IN = ("green", "spin_correlation", "pairing")
+
+_STEPS = ((0, 1), (0, -1), (1, 0), (-1, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Observable:
+    name: str
+    shape: tuple[int, ...]
+    operators: Callable[[], Iterable[Operator]]
+    """Makes them in row-major order. A large lattice has too many to keep."""
+    own: bool = False
+
+    def fingerprint(self) -> str:
+        """The same for equal operators, so that a checkpoint can tell whether it measured these."""
+        digest = hashlib.sha256(str(self.shape).encode())
+        for operator in self.operators():
+            digest.update(fingerprint(operator))
+        return f"{self.name} {digest.hexdigest()[:16]}"
+
+
+def requests(value: Any) -> tuple[str | Observable, ...]:
+    """Check a built-in name, a dictionary from the user's names to operators or arrays of them, or a list of both."""
+    found: dict[tuple[bool, str], str | Observable] = {}
+    for item in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(item, Mapping):
+            for name, operators in item.items():
+                if (True, name) in found:
+                    raise ValueError(f"two observables are called {name!r}")
+                found[True, name] = _own(name, operators)
+        elif isinstance(item, Operator):
+            raise ValueError('an operator needs a name: give {"name": operator}')
+        else:
+            name = word(*BUILT_IN)(item)
+            found[False, name] = name
+    return tuple(found[key] for key in sorted(found))
+
+
+def _own(name: Any, operators: Any) -> Observable:
+    if not isinstance(name, str) or name.endswith(("_error", "_imag")):
+        raise ValueError(f"the name {shown(name)} must be text that ends in neither _error nor _imag")
+    array = np.array(operators, dtype=object)
+    if not array.size or not all(isinstance(item, Operator) for item in array.flat):
+        raise ValueError(f"{name!r} must be an operator made by op, or a list or table of them")
+    return Observable(name, array.shape, array.ravel().tolist, own=True)
+
+
+def observables(model: Model, requested: Iterable[str | Observable], reference: Place) -> list[Observable]:
+    """What the requests stand for. Those that do not fit the model are refused."""
+    found = []
+    for request in requested:
+        if isinstance(request, Observable):
+            for operator in request.operators():
+                terms_on(operator, model.basis, model.lattice)
+            found.append(request)
+        else:
+            found += dict(zip(BUILT_IN, (_green, _spin_correlation, _pairing)))[request](model, reference)
+    return found
+
+
+def _places(model: Model) -> list[Place]:
+    return [model.lattice.place(site) for site in range(model.lattice.sites)]
+
+
+def _require(model: Model, observable: str, *names: str) -> None:
+    if not set(names) <= set(model.local.operators):
+        raise InputError(
+            f"observables: {observable!r} needs the operators {', '.join(names)}, which the sites of {model!r} lack"
+        )
+
+
+def _green(model: Model, reference: Place) -> list[Observable]:
+    """c†(i) c(j) for each species, and i <= j. The rest follows by conjugation."""
+    names, places = annihilators(model.local) or ["c"], _places(model)
+    _require(model, "green", *names)
+
+    def operators() -> Iterable[Operator]:
+        for name in names:
+            c = [model.op(name, place) for place in places]
+            for i, created in enumerate(own.dagger() for own in c):
+                yield from (created * removed for removed in c[i:])
+
+    return [Observable("green", (len(names), len(places) * (len(places) + 1) // 2), operators)]
+
+
+def _spin_correlation(model: Model, reference: Place) -> list[Observable]:
+    _require(model, "spin_correlation", "s_plus", "sz")
+
+    def dot(place: Place) -> Operator:
+        here, there = model.op("s_plus", reference), model.op("s_plus", place)
+        return (here * there.dagger() + here.dagger() * there) / 2 + model.op("sz", reference) * model.op("sz", place)
+
+    return [Observable("spin_correlation", model.lattice, lambda: map(dot, _places(model)))]
+
+
+def _pairing(model: Model, reference: Place) -> list[Observable]:
+    """Δ†(reference) Δ(site), where Δ removes a singlet from the site itself, or from the bonds round it."""
+    _require(model, "pairing", "c_up", "c_down")
+    places = set(_places(model))
+
+    def on_site(i: Place) -> Operator:
+        return model.op("c_up", i) * model.op("c_down", i)
+
+    def on_bonds(i: Place, vertical: int) -> Operator:
+        total = 0 * on_site(i)
+        for down, right in _STEPS:
+            if (j := (i[0] + down, i[1] + right)) in places:
+                singlet = model.op("c_up", i) * model.op("c_down", j) - model.op("c_down", i) * model.op("c_up", j)
+                total += (vertical if down else 1) * singlet / 8**0.5
+        return total
+
+    def correlation(name: str, pair: Callable[[Place], Operator]) -> Observable:
+        created = pair(reference).dagger()
+        return Observable(name, model.lattice, lambda: (created * pair(place) for place in _places(model)))
+
+    waves = {"pair_s": on_site, "pair_extended_s": lambda i: on_bonds(i, 1), "pair_d": lambda i: on_bonds(i, -1)}
+    return [correlation(name, pair) for name, pair in waves.items()]
