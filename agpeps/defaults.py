@@ -13,6 +13,8 @@ FIRST_TIME = 20.0
 """However small the first time step, it may cover this much imaginary time."""
 WEIGHT_TOLERANCE = 1e-5
 RACE_D = 4
+FINAL_D = 8
+"""Starts that the race cannot tell from its leader meet again at up to this D."""
 RACE_SWEEPS = 60
 RACE_WARMUP = 10
 PINNING_STRENGTH = 0.5

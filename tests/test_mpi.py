@@ -147,3 +147,31 @@ def test_a_launcher_of_another_mpi_is_detected(tmp_path):
     assert done.returncode == 2
     assert "another MPI" in done.stderr
     assert not (tmp_path / "job.out").exists()
+
+
+def test_an_own_model_runs_from_python_on_two_ranks_with_checkpoints(tmp_path):
+    program(
+        2,
+        f"""
+site = agpeps.LocalBasis(charges=[0, 1], operators={{"c": [[0, 1], [0, 0]]}})
+pairs = agpeps.neighbours(2, 3) + agpeps.neighbours(2, 3, diagonal=True)
+hops = sum((1 + 0.3j) * site.op("c", i).dagger() * site.op("c", j) for i, j in pairs)
+model = agpeps.CustomModel(2, 3, hops + hops.dagger(), charge=2)
+sampling = dict(samples=33, walkers=11, warmup=2, precision="double")
+stages = [
+    dict(do="simple_update", D=3, start="neel", sweeps=6),
+    dict(do="optimize", steps=2, **sampling),
+    dict(do="measure", observables=["green", dict(hops=hops)], **sampling),
+]
+shared = dict(out=r"{tmp_path}/shared", seed=1, comm=comm, resume=True)
+try:
+    agpeps.run(model, stages, time_limit=1e-4, **shared)
+    raise AssertionError("it did not stop")
+except agpeps.StopRequestedError:
+    _, found = agpeps.run(model, stages, **shared)
+_, alone = agpeps.run(model, stages, out=r"{tmp_path}/alone" + str(comm.rank), seed=1)
+assert found.ranks == 2 and abs(found.energy - alone.energy) < 1e-8
+assert np.allclose(found.green, alone.green, atol=1e-8)
+assert abs(found.observables["hops"] - alone.observables["hops"]) < 1e-8
+""",
+    )

@@ -29,9 +29,9 @@ def summed(found, state, wanted, reference):
     peps, weights = peps_of(state), abs(found.fock.amplitudes(state)) ** 2
     observer = Observer(found.model, observables(found.model, requests(wanted), reference), complex_=peps.is_complex)
     with Team(peps.backend, Communicator(), 1).active() as team:
-        values = observer.values(team, team.sampler(peps, found.model, Accuracy(64)), found.fock.configs[:, None])
+        values = observer.values(team, team.sampler(peps, found.model, Accuracy(64)), found.fock.configs)
     bins = Bins.empty(1, observer.quantities)
-    bins.add((weights @ values[:, 0])[None])
+    bins.add((weights @ values)[None])
     return observer.estimates(bins)
 
 

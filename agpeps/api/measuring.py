@@ -74,7 +74,11 @@ class MeasureRun(Run):
         count = self._pace.begin(chains.walkers, max(1, self._next_look() - sweeps))
         walkers, samples = walk_soundly(self.team, chains.sampler, chains.walkers, count)
         if self.observer.quantities:
-            for values in self.observer.values(self.team, chains.sampler, samples.configurations).swapaxes(0, 1):
+            # All come first, so that a stop adds nothing. A sweep is a batch, so that no result depends on the pace.
+            found = [
+                self.observer.values(self.team, chains.sampler, own) for own in samples.configurations.swapaxes(0, 1)
+            ]
+            for values in found:
                 self.observed.add(values)
         chains.walkers = walkers
         self.estimators.add(self.sums, samples)

@@ -130,10 +130,15 @@ class SimpleUpdateOptions(Sampling):
             caps[0] = max(caps[0], min(round(defaults.FIRST_TIME / model.energy_scale() / time_steps[0]), 10_000))
         return schedule(self.D, time_steps, caps, pinned=pinned)
 
-    def race_phases(self, model: Model, *, pinned: bool) -> list[Phase]:
+    @property
+    def race_bonds(self) -> tuple[int, int]:
+        """The D of the race, and that of its final."""
+        return min(self.D[0], defaults.RACE_D), min(self.D[0], defaults.FINAL_D)
+
+    def race_phases(self, model: Model, D: int, *, pinned: bool) -> list[Phase]:
         sweeps = min(self.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
         dt = max([defaults.TIME_STEPS[0] / model.energy_scale(), *(self.dt or ())])
-        return schedule([min(self.D[0], defaults.RACE_D)], [dt], [sweeps], pinned=pinned)
+        return schedule([D], [dt], [sweeps], pinned=pinned)
 
     @property
     def tolerance(self) -> float:

@@ -1,5 +1,6 @@
 """A simple update as a run: a race of the starts, spread over the ranks, then the evolution on rank 0."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from agpeps.vmc.statistics import analyse
 from agpeps.vmc.team import Team
 
 _RACE_SHARE = 0.4
+_CLOSE = 3.0
 
 
 def pinned_model(model: Model, options: SimpleUpdateOptions) -> Model:
@@ -59,6 +61,8 @@ class SimpleUpdateRun(Run):
         if self.tilt is None and len(self.patterns) > 1 and options.symmetry != "U1U1":
             self.tilt = defaults.TILT
         self.race: list[dict[str, Any]] = []
+        self.waiting = self.patterns if len(self.patterns) > 1 else []
+        """The starts that have yet to run in the race, or once all have, in its final."""
         self.leader: Tree | None = None
         self.position = Position()
         self._kept: WeightedPeps | None = None
@@ -66,14 +70,14 @@ class SimpleUpdateRun(Run):
         self._evolution: Evolution | None = None
 
     @property
-    def _racing(self) -> bool:
-        return len(self.patterns) > 1 and len(self.race) < len(self.patterns)
+    def _ranking(self) -> list[dict[str, Any]]:
+        finished = [entry for entry in self.race if entry["energy_per_site"] is not None]
+        return sorted(finished, key=lambda entry: (-entry["D"], round(entry["energy_per_site"], 7)))
 
     @property
     def winner(self) -> str:
-        finished = [entry for entry in self.race if entry["energy_per_site"] is not None]
-        if finished:
-            return str(min(finished, key=lambda entry: round(entry["energy_per_site"], 7))["start"])
+        if self._ranking:
+            return str(self._ranking[0]["start"])
         return self.patterns[0] if self.patterns else "state"
 
     @property
@@ -81,7 +85,7 @@ class SimpleUpdateRun(Run):
         return self.position.phase >= len(self.phases)
 
     def advance(self) -> None:
-        if self._racing:
+        if self.waiting:
             return self._race_round()
         position = self.position
         if self.team.comm.rank == 0:
@@ -119,20 +123,34 @@ class SimpleUpdateRun(Run):
         return Evolution(state, self.model, self.pinned, self.phases, self.options.tolerance, replace(self.position))
 
     def _race_round(self) -> None:
-        comm, waiting = self.team.comm, self.patterns[len(self.race) :]
+        comm, final = self.team.comm, len(self.race) == len(self.patterns)
+        running = self.waiting[: comm.size]
         entry, tree = None, None
-        if comm.rank < len(waiting):
+        if comm.rank < len(running):
             with self.team.alone():
-                entry, tree = self._try(waiting[comm.rank])
-        self.race += filter(None, comm.allgather(entry))
-        if self.winner in waiting[: comm.size]:
-            self.leader = comm.broadcast(tree, waiting.index(self.winner))
+                entry, tree = self._try(running[comm.rank], self.options.race_bonds[final])
+        finished = [own for own in comm.allgather(entry) if own and not (final and own["energy_per_site"] is None)]
+        self.race = list({own["start"]: own for own in [*self.race, *finished]}.values())
+        self.waiting = self.waiting[comm.size :] or ([] if final else self._finalists())
+        if any(own["start"] == self.winner for own in finished):
+            self.leader = comm.broadcast(tree, running.index(self.winner))
 
-    def _try(self, pattern: str) -> tuple[dict[str, Any], Tree | None]:
+    def _finalists(self) -> list[str]:
+        """The leader and those within a few error bars of it, if there are any, and a larger D can tell them apart."""
+        ranking, (small, large) = self._ranking, self.options.race_bonds
+        close = [
+            entry["start"]
+            for entry in ranking
+            if entry["energy_per_site"] - ranking[0]["energy_per_site"]
+            < _CLOSE * math.hypot(entry["energy_per_site_error"], ranking[0]["energy_per_site_error"])
+        ]
+        return close if len(close) > 1 and large > small else []
+
+    def _try(self, pattern: str, D: int) -> tuple[dict[str, Any], Tree | None]:
         """Evolve one start at a small D and measure it. One that ends with no weight in the sector drops out."""
-        entry: dict[str, Any] = {"start": pattern, "energy_per_site": None, "energy_per_site_error": None}
+        entry: dict[str, Any] = {"start": pattern, "D": D, "energy_per_site": None, "energy_per_site_error": None}
         options = race_measurement(self.options, self.model)
-        phases = self.options.race_phases(self.model, pinned=self.pinned is not self.model)
+        phases = self.options.race_phases(self.model, D, pinned=self.pinned is not self.model)
         try:
             evolution = Evolution(
                 self._start(pattern),
@@ -157,8 +175,8 @@ class SimpleUpdateRun(Run):
 
     def status(self) -> tuple[float, str]:
         before = _RACE_SHARE / (1 + (max(self.options.D) / 12) ** 2) if len(self.patterns) > 1 else 0.0
-        if self._racing:
-            return before * len(self.race) / len(self.patterns), f"racing {self.patterns[len(self.race)]}"
+        if self.waiting:
+            return before * len(self.race) / len(self.patterns), f"racing {self.waiting[0]}"
         phase = self.phases[min(self.position.phase, len(self.phases) - 1)]
         text = f"D {phase.D}  dt {phase.dt:g}  pass {self.position.sweeps}{'  pinned' if phase.pinned else ''}"
         return before + (1 - before) * self.position.share_of(self.phases), text
@@ -167,13 +185,17 @@ class SimpleUpdateRun(Run):
         bare = self._kept and peps_to_tree(self._kept.bare())
         return {
             "race": self.race,
+            "waiting": self.waiting,
             "leader": None if bare else self.leader,
             "position": dict(vars(self.position)),
             "bare": bare,
         }
 
     def restore(self, tree: Tree) -> None:
-        self.race, self.leader, self.position = tree["race"], tree["leader"], Position(**tree["position"])
+        """A checkpoint may lack `waiting` and the D of each entry. Its race then had no final."""
+        self.race = [{"D": self.options.race_bonds[0]} | entry for entry in tree["race"]]
+        self.waiting = tree.get("waiting", self.waiting[len(self.race) :])
+        self.leader, self.position = tree["leader"], Position(**tree["position"])
         self._kept = tree["bare"] and WeightedPeps(peps_from_tree(tree["bare"], self.team.backend))
 
     def last_good_state(self) -> Peps | None:

@@ -109,11 +109,12 @@ class Probe:
             phases = options.phases(job.model, pinned=pinned is not job.model)
             starts, race = len(entrants(options, pinned, continues=continues)), 0.0
             if starts > 1:
-                entrant = options.race_phases(job.model, pinned=pinned is not job.model)
-                phases += entrant * starts
                 measuring = race_measurement(options, job.model)
                 walkers = measuring_walkers(measuring, job.model, 1)
-                race = starts * self.sweeps(entrant[0].D, measuring, walkers, measuring.planned_samples)
+                small, large = options.race_bonds
+                for D, count in ({large: 2} | {small: starts}).items():  # a final usually has two starts
+                    phases += options.race_phases(job.model, D, pinned=pinned is not job.model) * count
+                    race += count * self.sweeps(D, measuring, walkers, measuring.planned_samples)
             return race + sum(phase.sweeps * self.evolved(phase.D)[1] for phase in phases)
         if isinstance(options, OptimizeOptions):
             sampling = self.sweeps(

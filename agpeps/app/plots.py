@@ -19,7 +19,6 @@ from agpeps.vmc.extrapolation import extrapolate
 
 Runs = dict[str, dict[str, Any]]
 
-_ENERGY = "energy per site ($t$)"
 _MORE_HOLES, _FEWER_HOLES, _UP, _DOWN = "#5aae61", "#c2a5cf", "#b2182b", "#2166ac"
 
 
@@ -32,6 +31,8 @@ def draw_all(folders: list[Path], out: Path, suffix: str) -> list[Path]:
         "energy_vs_step": _energy_against_step(runs),
         "energy_vs_chi": _energy_against_chi(runs),
         "energy_vs_samples": _energy_against_samples(runs),
+        "pair_correlations": _pair_correlations(runs),
+        "momentum_distribution": _momentum_distribution(runs),
     }
     paths = {out / f"{name}.{suffix}": figure for name, figure in figures.items() if figure}
     if not paths:
@@ -70,10 +71,10 @@ def _measurements(runs: Runs) -> Iterator[tuple[str, str, dict[str, Any]]]:
             )
 
 
-def _plain(x_label: str) -> tuple[Figure, Axes]:
+def _plain(x_label: str, y_label: str = "energy per site") -> tuple[Figure, Axes]:
     figure = Figure(figsize=(4.6, 3.3), layout="constrained")
     axes = figure.subplots()
-    axes.set(xlabel=x_label, ylabel=_ENERGY)
+    axes.set(xlabel=x_label, ylabel=y_label)
     axes.tick_params(direction="in", top=True, right=True)
     axes.ticklabel_format(axis="y", useOffset=False)
     return figure, axes
@@ -205,3 +206,43 @@ def _energy_against_samples(runs: Runs) -> Figure | None:
         (line,) = axes.plot(samples, energy, linewidth=1, label=f"{name} {method}, $D$ = {record['D']}".strip())
         axes.fill_between(samples, energy - error, energy + error, color=line.get_color(), alpha=0.25, linewidth=0)
     return _finished(figure, axes)
+
+
+def _latest(runs: Runs, key: str) -> dict[str, dict[str, Any]]:
+    """The last measurement of each series that has this field."""
+    return {name: record for name, _, record in _measurements(runs) if key in record}
+
+
+def _pair_correlations(runs: Runs) -> Figure | None:
+    """From the reference site along the longer side, towards the farther edge."""
+    figure, axes = _plain("distance $r$", r"$\langle \Delta_d^\dagger(0) \, \Delta_d(r) \rangle$")
+    errors = []
+    for name, record in _latest(runs, "pair_d").items():
+        both, (row, col) = np.array([record["pair_d"], record["pair_d_error"]]), record["reference"]
+        line, start = (both[:, row], col) if both.shape[2] >= both.shape[1] else (both[:, :, col], row)
+        values, error = line[:, start:] if 2 * start < line.shape[1] else line[:, start::-1]
+        label = f"{name} $D$ = {record['D']}".strip()
+        axes.errorbar(range(len(values)), values, error, fmt="o-", markersize=4, linewidth=1, capsize=2, label=label)
+        errors.append(error.min())
+    if not errors:
+        return None
+    # The axis is linear where the noise decides the sign, and logarithmic beyond.
+    axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(2 * max(errors))))
+    axes.axhline(0, color="0.7", linewidth=0.6, zorder=0)
+    axes.locator_params(axis="x", integer=True)
+    return _finished(figure, axes)
+
+
+def _momentum_distribution(runs: Runs) -> Figure | None:
+    records = _latest(runs, "momentum_distribution")
+    if not records:
+        return None
+    figure = Figure(figsize=(3.8 * len(records), 3.1), layout="constrained")
+    for axes, (name, record) in zip(figure.subplots(1, len(records), squeeze=False)[0], records.items()):
+        values = np.fft.fftshift(record["momentum_distribution"])
+        (y, half_y), (x, half_x) = ((2 * np.fft.fftshift(np.fft.fftfreq(size)), 1 / size) for size in values.shape)
+        extent = (x[0] - half_x, x[-1] + half_x, y[0] - half_y, y[-1] + half_y)
+        figure.colorbar(axes.imshow(values, origin="lower", extent=extent, vmin=0), label="$n(q)$")
+        axes.set(xlabel=r"$q$ along a row ($\pi$)", ylabel=r"$q$ along a column ($\pi$)")
+        axes.set_title(f"{name} $D$ = {record['D']}".strip(), fontsize="small")
+    return figure

@@ -66,9 +66,12 @@ def stage_line(record: Record) -> str:
     if record["do"] == "simple_update":
         text = f"D = {record['D']} after {record['sweeps']} passes, start: {record['start']}"
         if record["race"]:
-            text += (
-                f", which won the race ({', '.join(entry['start'] + ' ' + energy(entry) for entry in record['race'])})"
+            first = min(entry.get("D", 0) for entry in record["race"])
+            entries = (
+                f"{entry['start']} {energy(entry)}{' in the final' * (entry.get('D', 0) > first)}"
+                for entry in record["race"]
             )
+            text += f", which won the race ({', '.join(entries)})"
     elif record["do"] == "optimize":
         text = f"{len(record['history'])} steps, from {energy(record['history'][0])} to {energy(record['history'][-1])}"
     else:

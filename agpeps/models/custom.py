@@ -1,7 +1,8 @@
 """A model from the user's own operators."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -117,17 +118,17 @@ def _summed(local: LocalBasis, terms: list[Term], count: int) -> np.ndarray:
         raise InputError(f"the term {largest} is too large: the limit is {limits.COUPLING:g}")
     rounding = _ROUNDING * np.abs(matrices).max()
 
-    def refuse(fault: np.ndarray, reason: str) -> None:
-        if np.abs(fault).max() > rounding:
-            guilty = max(zip(terms, matrices), key=lambda pair: np.vdot(fault, pair[1]).real)[0]
-            raise InputError(f"the term {guilty} {reason}")
+    def refuse(fault: Callable[[np.ndarray], np.ndarray], reason: str) -> None:
+        """Name the term without which the least of the `fault` is left."""
+        if np.abs(fault(total)).max() > rounding:
+            left = [np.linalg.norm(fault(total - matrix)) if fault(matrix).any() else np.inf for matrix in matrices]
+            raise InputError(f"the term {terms[np.argmin(left)]} {reason}")
 
     for values, name, key in ((basis.charges, "the charge", "charges"), (basis.spins, "Sz", "sz")):
         totals = np.add.outer(values, values).ravel() if count == 2 else np.array(values)
-        kept = totals[:, None] == totals
-        refuse(total * ~kept, f"does not conserve {name}: mend it, or leave {key} out of the local basis")
-        total = total * kept
-    refuse(total - total.conj().T, "makes the Hamiltonian not Hermitian: add its conjugate, term.dagger()")
+        changes = totals[:, None] != totals
+        refuse(partial(np.multiply, changes), f"does not conserve {name}: mend it, or leave {key} out of the basis")
+    refuse(lambda matrix: matrix - matrix.conj().T, "makes the Hamiltonian not Hermitian: add its conjugate")
     total = (total + total.conj().T) / 2
     return np.asarray(total.real * (abs(total.real) > rounding) + 1j * total.imag * (abs(total.imag) > rounding))
 

@@ -46,10 +46,9 @@ class Observer:
         return int(self._ends[-1]) * (1 + self.is_complex)
 
     def values(self, team: Team, sampler: Sampler, configurations: np.ndarray) -> np.ndarray:
-        """[walker, sweep, quantity], from `configurations` [walker, sweep, site]. All ranks share the work."""
-        flat, count = configurations.reshape(-1, configurations.shape[2]), 2 * self._ends[-1]
-        own = team.comm.share(len(flat))
-        parts = team.map(sampler, "observe", flat[own], lambda _: (self.strings, count), 4) if own else []
+        """[walker, quantity], from `configurations` [walker, site]. All ranks share the work."""
+        own, count = team.comm.share(len(configurations)), 2 * self._ends[-1]
+        parts = team.map(sampler, "observe", configurations[own], lambda _: (self.strings, count), 4) if own else []
         sums = np.concatenate([part for rank in team.comm.allgather(parts) for part in rank])
         if not np.isfinite(sums).all():
             if sampler.accuracy.precision == "double":
@@ -57,8 +56,8 @@ class Observer:
             team.note("an observable is not finite; it is evaluated again in double precision")
             finer = team.sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"))
             return self.values(team, finer, configurations)
-        values = (sums[:, 0::2] + sums[:, 1::2].conj()).reshape(*configurations.shape[:2], -1)
-        return np.concatenate([values.real, values.imag], axis=2) if self.is_complex else values
+        values = sums[:, 0::2] + sums[:, 1::2].conj()
+        return np.concatenate([values.real, values.imag], axis=1) if self.is_complex else values
 
     def estimates(self, bins: Bins) -> dict[str, Any]:
         """The built-in observables as fields of a result, and the user's own under "observables"."""
