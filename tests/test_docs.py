@@ -5,13 +5,18 @@ import inspect
 import json
 import re
 import runpy
+import subprocess
+import sys
 
+import numpy as np
 import pytest
-from support import ROOT, updated
+from relatives import Fock
+from support import ROOT, result_in, updated
 
 import agpeps
 from agpeps.app.cli import commands
 from agpeps.app.job import read_job
+from agpeps.models.observables import BUILT_IN
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("backends/*.md"))]
 
@@ -60,6 +65,8 @@ def test_every_public_name_is_in_the_reference():
     public = [getattr(agpeps, name) for name in agpeps.__all__]
     names = {*agpeps.__all__, *commands.commands, *(name for name in dir(agpeps.State) if not name.startswith("_"))}
     names |= {name for item in public if inspect.isfunction(item) for name in inspect.signature(item).parameters}
+    makers = (agpeps.Hubbard, agpeps.TJ, agpeps.Spinless, agpeps.Heisenberg, agpeps.CustomModel, agpeps.LocalBasis)
+    names |= {name for maker in makers for name in inspect.signature(maker).parameters}
     names |= {
         flag
         for command in commands.commands.values()
@@ -67,7 +74,9 @@ def test_every_public_name_is_in_the_reference():
         for flag in option.opts
         if "--" in flag
     }
-    fields = agpeps.measure(*updated(2, 3, 3, 2, 4), samples=16, warmup=1).to_dict()
+    state, model = updated(2, 3, 3, 2, 4)
+    names |= {*model.local.operators, *BUILT_IN}
+    fields = agpeps.measure(state, model, samples=16, warmup=1, observables=BUILT_IN).to_dict()
     names |= {name for name in fields if name.removesuffix("_error") not in fields or not name.endswith("_error")}
     assert names - words == set()
 
@@ -92,8 +101,20 @@ def test_layers_import_only_from_above_and_only_arrays_knows_the_libraries():
             assert layer == "arrays" or not re.search(r"backend\.(name|device) (==|!=|in) ", path.read_text()), path
 
 
-def test_the_validation_table_is_the_one_that_the_results_give():
-    script = runpy.run_path(str(ROOT / "examples" / "paper" / "table.py"))
+def test_the_tables_are_those_that_the_results_give():
+    script = runpy.run_path(str(ROOT / "examples" / "tables.py"))
     results = json.loads((script["HERE"] / "results.json").read_text())
-    assert script["table"](results) in script["PAGE"].read_text()
-    assert all((script["HERE"] / f"{job}.toml").exists() for job in script["PAPER"])
+    for page, _, table in script["tables"](results):
+        assert table in page.read_text()
+    assert {*script["PAPER"], *script["EXACT"]} <= {path.stem for path in ROOT.glob("examples/*/*.toml")}
+
+
+def test_the_example_of_an_own_model_nears_the_exact_energy(tmp_path):
+    subprocess.run([sys.executable, ROOT / "examples" / "own_model.py"], cwd=tmp_path, check=True, timeout=240)
+    fock = Fock(2, 3, range(4), 2, 2)
+    c, total = fock.c, sum(4 * fock.n(i, [0]) @ fock.n(i, [1]) for i in fock.places)
+    for i, j in agpeps.neighbours(2, 3):
+        hop = c[i][0].T @ c[j][0] + 0.5 * c[i][1].T @ c[j][1] + 0.2 * c[i][1].T @ c[i][0].T @ c[j][0] @ c[j][1]
+        total = total - hop - hop.T
+    exact, result = np.linalg.eigvalsh(fock.restricted(total))[0], result_in(tmp_path / "own_model.out")
+    assert -4 * result["energy_error"] < result["energy"] - exact < 0.02 * abs(exact)

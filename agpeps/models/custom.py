@@ -121,8 +121,8 @@ def _summed(local: LocalBasis, terms: list[Term], count: int) -> np.ndarray:
     def refuse(fault: Callable[[np.ndarray], np.ndarray], reason: str) -> None:
         """Name the term without which the least of the `fault` is left."""
         if np.abs(fault(total)).max() > rounding:
-            left = [np.linalg.norm(fault(total - matrix)) if fault(matrix).any() else np.inf for matrix in matrices]
-            raise InputError(f"the term {terms[np.argmin(left)]} {reason}")
+            left = np.array([np.linalg.norm(fault(total - own)) if fault(own).any() else np.inf for own in matrices])
+            raise InputError(f"the term {terms[left.argmin()]} {reason}")
 
     for values, name, key in ((basis.charges, "the charge", "charges"), (basis.spins, "Sz", "sz")):
         totals = np.add.outer(values, values).ravel() if count == 2 else np.array(values)

@@ -1,0 +1,122 @@
+"""Write the tables of docs/validation.md and docs/models.md: `python examples/tables.py [OUTPUT_FOLDER ...]`.
+
+The energies in each folder's result.json replace those of its job in results.json, from which the tables are made.
+"""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+
+# Liu, Zhai, Peng, Gu and Chan, Phys. Rev. Lett. 134, 256502 (2025): energies per site at U = 8, by job and D.
+PAPER = {
+    "4x4_16_su": {4: -0.4174, 8: -0.4238, 16: -0.4244},
+    "4x4_16_sr_D4": {4: -0.42115},
+    "4x4_16_sr_D8": {8: -0.42508},
+    "4x4_14_su": {4: -0.5497, 8: -0.6016, 16: -0.6152},
+    "4x4_14_sr_D4": {4: -0.5892},
+    "4x4_14_sr_D8": {8: -0.62314},
+    "6x6_32_su": {4: -0.5786, 8: -0.6312, 12: -0.6423},
+    "6x6_32_sr_D4": {4: -0.6007},
+    "4x16_56_su": {4: -0.6120, 8: -0.6621, 12: -0.6742},
+    "4x16_56_sr_D4": {4: -0.63383},
+    "8x8_56_su": {20: -0.6975},
+    "8x16_112_stripes": {8: None},
+    "12x16_168_stripes": {8: None},
+    "16x16_224_stripes": {8: None},
+}
+# The lowest variational DMRG energies of that paper; for 8x16 from github.com/hczhai/2d-hubbard-dmrg-2024.
+DMRG = {
+    "4x4_16": -0.42553,
+    "4x4_14": -0.63262,
+    "6x6_32": -0.65731,
+    "4x16_56": -0.68537,
+    "8x8_56": -0.69840,
+    "8x16_112": -0.71250,
+}
+
+
+def free_fermions(side, electrons, flux):
+    """The sum of the lowest levels of the hopping matrix, per site."""
+    along, phases = np.eye(side, k=1), np.diag(np.exp(2j * np.pi * flux * np.arange(side)))
+    hops = np.kron(along, np.eye(side)) + np.kron(phases, along)
+    return np.linalg.eigvalsh(-hops - hops.conj().T)[:electrons].sum() / side**2
+
+
+# Energies per site by exact diagonalisation. All but that of 4x2 are from the tests of github.com/QuantumLiquids/PEPS.
+EXACT = {
+    "tj_2x2": -0.735790893,
+    "tj_4x3": -0.744298266,
+    "spinless_2x2": -0.5,
+    "spinless_3x4": -0.623225722,
+    "spinless_4x2": -0.203338312,
+    "heisenberg_2x2": -0.5,
+    "heisenberg_4x3": -0.557640016,
+    "heisenberg_4x4": -0.574325442,
+    "staggered_4x3": -0.573211118,
+    "j1j2_4x3": -0.688029218,
+    "xxz_3x4": -0.543660491,
+    "free_6x6": free_fermions(6, 13, 0),
+    "free_flux_6x6": free_fermions(6, 9, 0.25),
+}
+ALLOWED = {"su": 0.003, "sr": 0.0015}
+KEPT = ("label", "method", "D", "chi", "samples", "energy_per_site", "energy_per_site_error", "core_seconds")
+
+
+def energy(found, digits):
+    error = max(found["energy_per_site_error"], 10**-digits)
+    return f"{found['energy_per_site']:.{digits}f} ± {error:.{digits}f}"
+
+
+def row(job, D, found):
+    lattice, electrons, kind = job.split("_")[:3]
+    paper, dmrg = PAPER[job][D], DMRG.get(f"{lattice}_{electrons}")
+    method = f"SU, {found['label'] if found else 'stripes'}" if kind == "stripes" else kind.upper()
+    ours, verdict, hours = "not run", "", ""
+    if found:
+        ours = energy(found, 4)
+        hours = f"{found['core_seconds'] / 3600:.3f}"
+    if found and paper:
+        above = (found["energy_per_site"] - paper) / -paper
+        verdict = f"{above:+.2%}{' **short**' if above > ALLOWED[kind] else ''}"
+    return f"| {lattice}, {electrons} | {method} | {D} | {ours} | {paper or ''} | {verdict} | {dmrg or ''} | {hours} |"
+
+
+def paper_table(results):
+    lines = []
+    for job, bonds in PAPER.items():
+        for D in bonds:
+            lines += [row(job, D, found) for found in [own for own in results.get(job, ()) if own["D"] == D] or [None]]
+    return "| Lattice, electrons | Method | D | agpeps | Paper | Above the paper | DMRG | Core-hours |", lines
+
+
+def models_table(results):
+    lines = []
+    for job, exact in EXACT.items():
+        for found in results.get(job, ()):
+            above = (found["energy_per_site"] - exact) / -exact
+            cells = [f"`{job}`", found["method"].upper(), found["D"], energy(found, 5), f"{exact:.5f}", f"{above:+.2%}"]
+            lines.append(f"| {' | '.join(map(str, cells))} | {found['core_seconds'] / 60:.1f} |")
+    return "| Job | Method | D | agpeps | Exact | Above it | Core-minutes |", lines
+
+
+def tables(results):
+    """Yield each page, the first line of its table, and the whole table."""
+    for page, (header, lines) in {"validation.md": paper_table(results), "models.md": models_table(results)}.items():
+        rule = "|---" * (header.count("|") - 1) + "|"
+        yield HERE.parent / "docs" / page, header, "\n".join([header, rule, *lines, ""])
+
+
+if __name__ == "__main__":
+    path = HERE / "results.json"
+    results = json.loads(path.read_text())
+    for folder in map(Path, sys.argv[1:]):
+        energies = json.loads((folder / "result.json").read_text())["energies"]
+        results[folder.stem] = [{key: own[key] for key in KEPT} for own in energies]
+    path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
+    for page, header, table in tables(results):
+        page.write_text(re.sub(re.escape(header) + r"\n(\|.*\n)*", table, page.read_text()))
