@@ -36,6 +36,7 @@ _DECAY_STEPS = 200
 _WINDOW = 12
 _THREADED_SOLVE = 5e9
 _SPIKE_ERRORS = 6.0
+_HARMLESS = 0.01
 _MAX_SETBACKS = 8
 
 
@@ -145,8 +146,10 @@ class Optimiser:
         walkers, samples = walk_soundly(self.team, sampler, memory.walkers, self.method.sweeps, derivatives=derivatives)
         energies = clipped(samples.energies)
         robust = chain_mean(energies.real / self.model.lattice.sites)
-        # The margin rests on the safe state's error alone: a ruined state has a large one of its own.
-        margin = _SPIKE_ERRORS * math.sqrt(2) * memory.safe_error + 1e-4 * abs(memory.safe_energy)
+        # Near an eigenstate, the safe state's samples may have missed the rare large energies that these have met.
+        # So their own error counts too, but only so far: that of a ruined state is huge.
+        own = min(_SPIKE_ERRORS * robust.error, _HARMLESS * self._energy_scale)
+        margin = _SPIKE_ERRORS * math.sqrt(2) * memory.safe_error + own + 1e-4 * abs(memory.safe_energy)
         if memory.safe_error and robust.mean > memory.safe_energy + margin:
             raise NumericalError(f"the energy per site jumped from {memory.safe_energy:.5f} to {robust.mean:.5f}")
         return walkers, samples, energies.ravel(), robust
