@@ -5,6 +5,7 @@ import oracles
 import pytest
 import quimb.tensor as qtn
 import symmray
+from relatives import case
 from support import amplitudes, disordered, exact_in_sector, on, random_state, updated
 
 import agpeps
@@ -30,6 +31,15 @@ def test_signed_amplitudes_equal_symmrays(shape):
     np.testing.assert_allclose(
         amplitudes(state, configs, chi=64), [their_amplitude(peps, k) for k in configs], rtol=1e-9
     )
+
+
+@pytest.mark.parametrize("name", ["tj", "spinless", "heisenberg"])
+def test_states_of_other_models_keep_their_amplitudes(name):
+    found = case(name, 2, 3)
+    state, configs = random_state(found.model, 3), found.fock.configs.reshape(-1, 2, 3)[:20]
+    ours, peps = amplitudes(state, configs, chi=64), state.to_quimb()
+    assert np.count_nonzero(ours) > 5
+    np.testing.assert_allclose(ours, [their_amplitude(peps, k) for k in configs], rtol=1e-9, atol=1e-14)
 
 
 def test_symmrays_hamiltonian_gives_our_energy():

@@ -7,11 +7,9 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from support import COMMAND, command, job_text, mpiexec, numbers, result_in, wait_for
+from support import COMMAND, command, job_text, mpiexec, numbers, raced, result_in, wait_for
 
-RACED = job_text(steps=4, samples=160).replace(
-    'start = "neel"', 'start = ["neel", "random", "vertical"]\nwarmup = 2\nwalkers = 512'
-)
+RACED = raced(job_text(steps=4, samples=160))
 
 
 def program(ranks, text):
@@ -39,6 +37,7 @@ def test_ranks_give_the_numbers_of_one_process_and_only_one_prints(agpeps_cli, t
     found, expected = result_in(tmp_path / "shared"), result_in(tmp_path / "alone")
     assert found["ranks"] == ranks
     assert found["stages"][0]["race"] == expected["stages"][0]["race"]
+    assert {entry["D"] for entry in found["stages"][0]["race"]} == {4, 5}
     np.testing.assert_allclose(numbers(found), numbers(expected), atol=1e-9)
 
 

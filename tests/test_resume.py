@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pytest
-from support import COMMAND, command, job_text, numbers, result_in, wait_for
+from support import COMMAND, command, job_text, numbers, raced, result_in, wait_for
 
 import agpeps
 from agpeps.io.container import read_tree
@@ -29,11 +29,7 @@ def launch(job, out):
 
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_stopping_after_every_piece_changes_no_number(agpeps_cli, tmp_path, precision):
-    text = (
-        job_text(samples=200)
-        .replace('start = "neel"', 'start = ["neel", "random"]\nwarmup = 2\nwalkers = 512')
-        .replace("double", precision)
-    )
+    text = raced(job_text(samples=200)).replace("double", precision)
     (tmp_path / "job.toml").write_text(text.replace("steps = 3", 'steps = 3\nchi = "auto"'))
     agpeps_cli("run", "job.toml", "--out", "whole")
     stops = 0

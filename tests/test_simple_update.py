@@ -137,6 +137,14 @@ def test_the_race_keeps_the_lowest_start_and_says_which():
     assert abs(energy(state, model) - best["energy_per_site"]) < 4 * best["energy_per_site_error"]
 
 
+def test_starts_that_the_race_cannot_tell_apart_meet_again_at_a_larger_bond():
+    """On one row, the diagonal stripe is the vertical one. The horizontal one leaves its holes at an end."""
+    model, names = agpeps.Hubbard(1, 8, electrons=6, U=8), ["horizontal", "vertical", "diagonal"]
+    state = agpeps.simple_update(model, 6, start=names, sweeps=6, dt=0.1, warmup=4, walkers=512, seed=1)
+    assert {entry["start"]: entry["D"] for entry in state.info["race"]} == dict(zip(names, [4, 6, 6]))
+    assert state.info["start"] in names[1:]
+
+
 def test_tilting_lowers_the_energy_of_an_ordered_state():
     model = agpeps.Hubbard(2, 3, electrons=6, U=8)
     plain, tilted = (agpeps.simple_update(model, 2, start="neel", dt=0.1, sweeps=30, tilt=tilt) for tilt in (0, 60))
