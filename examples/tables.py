@@ -62,6 +62,8 @@ EXACT = {
     "xxz_3x4": -0.543660491,
     "free_6x6": free_fermions(6, 13, 0),
     "free_flux_6x6": free_fermions(6, 9, 0.25),
+    "u1_4x4": DMRG["4x4_14"],
+    "u1u1_4x4": DMRG["4x4_14"],
 }
 ALLOWED = {"su": 0.003, "sr": 0.0015}
 KEPT = ("label", "method", "D", "chi", "samples", "energy_per_site", "energy_per_site_error", "core_seconds")

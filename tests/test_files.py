@@ -9,9 +9,10 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from support import ROOT, amplitudes, disordered, numbers, on, random_state, result_in, updated
+from support import ROOT, amplitudes, disordered, numbers, on, random_state, result_in, standing, updated
 
 import agpeps
+from agpeps.boundary.grid import Accuracy
 from agpeps.io import container
 
 SAMPLES = ROOT / "tests" / "data" / "format-1"
@@ -44,6 +45,16 @@ def test_a_state_of_format_1_opens():
     np.testing.assert_allclose(
         amplitudes(agpeps.load(SAMPLES / "state.h5"), expected["configs"]), expected["amplitudes"]
     )
+
+
+@pytest.mark.parametrize("name", ["hubbard", "tj", "spinless", "heisenberg", "custom"])
+def test_each_model_of_format_1_opens(name):
+    """Amplitudes show the state, local energies its model, and the number of parameters its symmetry."""
+    expected = json.loads((SAMPLES / "models" / "expected.json").read_text())[name]
+    state, configs = agpeps.load(SAMPLES / "models" / f"{name}.h5"), np.array(expected["configs"])
+    found = np.append(amplitudes(state, configs), standing(state, state.model, configs, Accuracy(64)).energies)
+    np.testing.assert_allclose([found.real, found.imag], [expected["real"], expected["imag"]], atol=1e-9)
+    assert len(state.parameters()) == expected["parameters"]
 
 
 def test_checkpoints_of_format_1_resume(agpeps_cli, tmp_path):

@@ -121,6 +121,22 @@ def test_a_ruined_step_is_taken_back(fault, when, monkeypatch, caplog):
     assert energy(after, model) < energy(state, model) + 0.005
 
 
+def test_a_lucky_step_with_a_tiny_error_bar_causes_no_setback(monkeypatch, caplog):
+    """Near an eigenstate, the samples of a step can miss all the rare energies that make up the variance."""
+    model, step = agpeps.Heisenberg(2, 3), optimiser.Optimiser._step
+    state = agpeps.simple_update(model, 4, start="neel", sweeps=60)
+
+    def lucky(*given):
+        memory = step(*given)
+        last = memory.history[-1]
+        level = last["energy_per_site"] - last["energy_per_site_error"]
+        return optimiser.replace(memory, safe_energy=level, safe_error=1e-9)
+
+    monkeypatch.setattr(optimiser.Optimiser, "_step", lucky)
+    agpeps.optimize(state, model, steps=8, samples=256, rate=1e-3, seed=1, threads=1)
+    assert "last good state" not in caplog.text
+
+
 def test_the_default_rate_falls_only_while_the_energy_does_not():
     def history(slope):
         return [{"energy_per_site": slope * step, "energy_per_site_error": 1e-3} for step in range(120)]
