@@ -38,7 +38,9 @@ def test_stopping_after_every_piece_changes_no_number(agpeps_cli, tmp_path, prec
         assert stops < 100
     assert status == 0
     assert stops > 25
-    np.testing.assert_array_equal(numbers(result_in(tmp_path / "pieces")), numbers(result_in(tmp_path / "whole")))
+    found, expected = result_in(tmp_path / "pieces"), result_in(tmp_path / "whole")
+    assert found["stages"][0]["race"] == expected["stages"][0]["race"]
+    np.testing.assert_array_equal(numbers(found), numbers(expected))
 
 
 def test_kills_at_random_times_and_during_writes(agpeps_cli, tmp_path):
