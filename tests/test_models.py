@@ -8,7 +8,7 @@ from support import on, random_state, standing
 
 import agpeps
 from agpeps.boundary.grid import Accuracy
-from agpeps.peps import starts
+from agpeps.peps import bond_update, starts
 
 
 def local_energy_errors(found, state, accuracy, count=40, backend=None):
@@ -51,8 +51,9 @@ def step_error(found, dt, passes, backend="numpy"):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_an_untruncated_step_with_diagonal_terms_is_the_dense_exponential(name):
+def test_an_untruncated_step_with_diagonal_terms_is_the_dense_exponential(name, monkeypatch):
     """At half the time step or with a wrong sign, the error would be of first order."""
+    monkeypatch.setattr(bond_update, "CUTOFF", 1e-9)  # round a loop, a weight of 1e-6 can carry an amplitude of 5e-4
     found = case(name, 2, 2, 0.23)
     assert step_error(found, 0.01, 1) < step_error(found, 0.02, 1) / 3.5 < 3e-3
     assert step_error(found, 0.02, 2) < step_error(found, 0.04, 2) / 6 < 1e-3
@@ -71,7 +72,7 @@ def test_the_whole_pipeline_finds_the_ground_state(name):
     updated = found.energy(state)
     state = agpeps.optimize(state, model, steps=50, samples=256, walkers=256, warmup=10, seed=1, threads=1)
     assert found.energy(state) - exact < min(0.5 * (updated - exact), 0.01 * abs(exact))
-    result = agpeps.measure(state, model, samples=2048, walkers=256, seed=1, threads=1)
+    result = agpeps.measure(state, model, samples=2048, walkers=256, warmup=12, seed=1, threads=1)
     assert abs(result.energy_per_site - found.energy(state)) < 4 * result.energy_per_site_error
 
 
@@ -82,8 +83,9 @@ def test_flux_is_that_of_free_fermions_in_another_gauge():
     one_body[[0, 1, 2], [3, 4, 5]] = -np.exp(2j * np.pi * np.cumsum([0, *flux[0]]))
     exact = np.linalg.eigvalsh(one_body, "U")[:2].sum()
     model = agpeps.Spinless(2, 3, electrons=2, flux=flux)
-    state = agpeps.optimize(agpeps.simple_update(model, 4, start="neel"), model, steps=60, samples=128, seed=1)
-    assert agpeps.measure(state, model, samples=512, seed=1).energy == pytest.approx(exact, abs=2e-3)
+    state, options = agpeps.simple_update(model, 4, start="neel"), {"walkers": 128, "seed": 1, "threads": 1}
+    state = agpeps.optimize(state, model, steps=60, samples=128, **options)
+    assert agpeps.measure(state, model, samples=512, **options).energy == pytest.approx(exact, abs=2e-3)
     assert not agpeps.Spinless(3, 3, electrons=2, flux=0.5).is_complex
 
 

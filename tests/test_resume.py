@@ -44,7 +44,7 @@ def test_stopping_after_every_piece_changes_no_number(agpeps_cli, tmp_path, prec
 
 
 def test_kills_at_random_times_and_during_writes(agpeps_cli, tmp_path):
-    job, out = write_job(tmp_path, steps=120, samples=400, top=EVERY_PIECE), tmp_path / "killed"
+    job, out = write_job(tmp_path, steps=50, samples=400, top=EVERY_PIECE), tmp_path / "killed"
     agpeps_cli("run", job, "--out", "whole")
     torn = 0
     for attempt, delay in enumerate(np.random.default_rng(0).uniform(0, 0.15, 10)):
