@@ -1,5 +1,6 @@
 """Each default, written once."""
 
+import math
 from typing import Final
 
 SAMPLING_PRECISION: Final = "single"
@@ -33,6 +34,11 @@ CHECKPOINT_SECONDS = 600.0
 
 def chi(D: int) -> int:
     return max(3 * D, 12)
+
+
+def power(sites: int) -> float:
+    """The power of |psi| that SR samples. log |psi| scatters as the root of the sites, and the weights must not."""
+    return 2 - min(0.6, 2.4 / math.sqrt(sites))
 
 
 def warmup(rows: int, cols: int) -> int:

@@ -1,7 +1,7 @@
 import numpy as np
 import oracles
 import pytest
-from support import disordered, on, random_state, updated
+from support import disordered, exact_in_sector, on, random_state, updated
 
 import agpeps
 from agpeps.api.state import peps_of
@@ -15,10 +15,10 @@ def energy(state, model):
     return oracles.energy_of(state.to("numpy").wavefunction(), model)
 
 
-def jacobian_of(state, model, configs):
+def jacobian_of(state, model, configs, weights=None):
     peps, flat = peps_of(state), configs.reshape(len(configs), -1).astype(np.int8)
     stored = Sampler(peps, model, Accuracy(64)).derivatives(flat)
-    return jacobian.Jacobian(jacobian.Columns(peps), Communicator(), [stored[:, None]], flat[:, None])
+    return jacobian.Jacobian(jacobian.Columns(peps), Communicator(), [stored[:, None]], flat[:, None], weights)
 
 
 @pytest.mark.parametrize("wide", [1, 1000])
@@ -30,11 +30,12 @@ def test_both_solvers_equal_the_dense_solution(quick_backend, complex_, wide, mo
     configs = agpeps.sample(state, model, samples=40, seed=1)
     energies = np.random.default_rng(0).normal(size=(40, 2)) @ [1, 1j if complex_ else 0]
     dense = state.log_derivatives(configs, chi=64)
-    dense, energies = dense - dense.mean(axis=0), energies - energies.mean()
-    expected = np.linalg.solve(
-        dense.conj().T @ dense / 40 + 0.01 * np.eye(dense.shape[1]), dense.conj().T @ energies / 40
-    )
-    stored = jacobian_of(on(quick_backend, state), model, configs)
+    shares = np.random.default_rng(1).dirichlet(np.ones(40))
+    dense = dense - shares @ dense
+    adjoint = dense.conj().T * shares
+    expected = np.linalg.solve(adjoint @ dense + 0.01 * np.eye(dense.shape[1]), adjoint @ energies)
+    stored = jacobian_of(on(quick_backend, state), model, configs, 40 * shares)
+    energies = stored.centred(energies)
     for found in (
         solvers.in_sample_space(stored, energies, 0.01),
         solvers.matrix_free(stored, energies, 0.01, 1e-11, lambda: None),
@@ -77,6 +78,26 @@ def test_each_method_lowers_the_energy_and_leaves_its_arguments(options):
     assert [step["step"] for step in steps] == list(range(1, 26))
     assert better.info["history"] == steps
     np.testing.assert_array_equal(state.parameters(), before)
+
+
+@pytest.mark.parametrize("power", [None, 2])
+def test_a_step_at_any_power_follows_the_full_sum(power):
+    model = disordered(2, 2, 2, 1)
+    state = random_state(model, 3)
+    options = {"steps": 1, "samples": 20_000, "walkers": 1000, "rate": 1e-4, "shift": 0.1, "seed": 1, "threads": 1}
+    start = agpeps.optimize(state, model, **options | {"samples": 2, "walkers": 2, "rate": 1e-30})
+    configs, psi = exact_in_sector(start, model)
+    shares, local = psi**2 / (psi @ psi), oracles.sector_hamiltonian(model) @ psi / psi
+    dense = start.log_derivatives(configs, chi=64)
+    dense, mean = dense - shares @ dense, shares @ local
+    gradient = dense.T @ (shares * local)
+    expected = -1e-4 * np.linalg.solve(dense.T * shares @ dense + 0.1 * np.eye(len(gradient)), gradient)
+
+    after = agpeps.optimize(start, model, power=power, **options)
+    (step,) = after.info["history"]
+    assert abs(step["energy_per_site"] - mean / 4) < 4 * step["energy_per_site_error"] < 0.08
+    assert step["variance_per_site"] == pytest.approx(shares @ (local - mean) ** 2 / 4, rel=0.15)
+    assert np.linalg.norm(after.parameters() - start.parameters() - expected) < 0.1 * np.linalg.norm(expected)
 
 
 def test_samples_after_a_large_step_belong_to_the_new_state():
@@ -143,3 +164,10 @@ def test_the_default_rate_falls_only_while_the_energy_does_not():
 
     assert optimiser.cooling(history(-1e-3)) == optimiser.cooling([]) == 1
     assert optimiser.cooling(history(1e-5)) == pytest.approx(0.1)
+
+
+def test_noise_does_not_stall_a_long_and_slow_fall():
+    """From one window of steps to the next, this fall is lost in the noise."""
+    steps = 1e-3 * np.random.default_rng(0).normal(size=(20, 400)) - 1e-5 * np.arange(400)
+    histories = [[{"energy_per_site": own, "energy_per_site_error": 1e-3} for own in run] for run in steps]
+    assert min(map(optimiser.cooling, histories)) > 0.8

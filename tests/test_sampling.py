@@ -21,11 +21,11 @@ from agpeps.vmc.sampler import Sampler, Sweeps
 from agpeps.vmc.walkers import Walkers, walk_soundly
 
 
-def chi_square_p(state, model, drawn):
+def chi_square_p(state, model, drawn, power=2):
     configs, psi = exact_in_sector(state, model)
     observed = (drawn[:, None] == configs).all(axis=(2, 3)).sum(axis=0)
     assert observed.sum() == len(drawn)
-    expected = len(drawn) * abs(psi) ** 2 / np.vdot(psi, psi).real
+    expected = len(drawn) * abs(psi) ** power / np.sum(abs(psi) ** power)
     order = np.argsort(expected)
     groups = np.unique(np.cumsum(expected[order]) // 8, return_index=True)[1]
     return scipy.stats.chisquare(*(np.add.reduceat(counts[order], groups) for counts in (observed, expected))).pvalue
@@ -37,6 +37,14 @@ def test_samples_follow_the_squared_amplitudes(quick_backend):
     assert chi_square_p(state, model, drawn) > 1e-3
     other = agpeps.simple_update(model, 4, start="neel", dt=0.15, sweeps=8, tol=0)
     assert chi_square_p(other, model, drawn) < 1e-3  # so the test can tell
+
+
+def test_chains_can_follow_a_lower_power():
+    state, model = updated(2, 3, 2, 2, 4)
+    start = agpeps.sample(state, model, samples=1, seed=1).reshape(1, 6).repeat(4000, axis=0)
+    run = Sampler(peps_of(state), model, Accuracy(16)).run(start, 0, Sweeps(1, 0, 25, energies=False, power=1.4))
+    drawn = run.configurations.reshape(-1, 2, 3)
+    assert chi_square_p(state, model, drawn, 1.4) > 1e-3 > chi_square_p(state, model, drawn)
 
 
 def test_moves_that_are_always_accepted_still_reach_everything():

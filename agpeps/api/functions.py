@@ -124,6 +124,7 @@ def optimize(
     rate: float | None = None,
     shift: float | None = None,
     momentum: float | None = None,
+    power: float | None = None,
     tilt: float | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
     chi: int | str | None = None,
@@ -140,6 +141,7 @@ def optimize(
     """Lower the energy by `steps` steps of stochastic reconfiguration ("sr") or sign SGD ("sgd").
 
     Each step takes `samples` samples. `callback` gets a dictionary after each, as listed in `state.info["history"]`.
+    The samples are drawn from |psi| to the `power`, and weighted back to |psi|^2. Below 2, a step of SR is less noisy.
     `tilt` first turns all spins away from z: by 70 degrees if the state has an exact Sz, and otherwise by 0.
     """
     with _session(OptimizeOptions, state, locals()) as (team, peps, options, own_seed):

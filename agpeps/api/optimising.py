@@ -32,7 +32,8 @@ class OptimizeRun(Run):
             optimising_walkers(options, team.comm.size),
             streams.child_seed(seed, streams.OPTIMISATION, 0),
         )
-        self.chains = Chains(team, self.template, model, options, count, chain_seed, (options.samples, None))
+        power = options.power or (defaults.power(model.lattice.sites) if options.method == "sr" else 2.0)
+        self.chains = Chains(team, self.template, model, options, count, chain_seed, (options.samples, None), power)
         self.memory: Memory | None = None
         self._optimiser: Optimiser | None = None
 
@@ -44,7 +45,14 @@ class OptimizeRun(Run):
                 self.model.energy_scale() if options.method == "sr" else 1
             )
             method = Method(
-                options.method, options.solver, rate, options.rate is None, options.shift, options.momentum, sweeps
+                options.method,
+                options.solver,
+                rate,
+                options.rate is None,
+                options.shift,
+                options.momentum,
+                self.chains.power,
+                sweeps,
             )
             self._optimiser = Optimiser(self.team, self.template, self.model, self.chains.accuracy, method)
         return self._optimiser

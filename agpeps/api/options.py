@@ -91,6 +91,7 @@ class OptimizeOptions(Sampling):
     rate: _Positive = None
     shift: Annotated[float | None, rule(real(0))] = None
     momentum: Annotated[float, rule(real(0, 0.999))] = defaults.MOMENTUM
+    power: Annotated[float | None, rule(real(1, 2))] = None
     tilt: _Tilt = None
 
     def check_against(self, model: Model) -> None:

@@ -63,9 +63,11 @@ class Chains:
         count: int,
         seed: int,
         goal: tuple[int, float | None],
+        power: float = 2.0,
     ) -> None:
         """`goal` is the number of samples, and the error bar if one is asked for, that chi = "auto" must serve."""
         self.team, self.peps, self.model, self.count, self.seed, self.goal = team, peps, model, count, seed, goal
+        self.power = power
         self.warmup = defaults.warmup(*model.lattice) if options.warmup is None else options.warmup
         self.accuracy = options.accuracy(peps.D)
         self.auto = options.chi == "auto"
@@ -97,7 +99,7 @@ class Chains:
             self.walkers = start_walkers(self.team, self.sampler, self.count, self.seed)
         elif self.sweeps < self.warmup:
             count = self._pace.begin(self.walkers, self.warmup - self.sweeps)
-            self.walkers, _ = walk(self.team, self.sampler, self.walkers, count, energies=False)
+            self.walkers, _ = walk(self.team, self.sampler, self.walkers, count, energies=False, power=self.power)
             self._pace.end()
         else:
             self.release()

@@ -26,6 +26,7 @@ _EXTENDS = {
         "rate",
         "shift",
         "momentum",
+        "power",
     },
     "measure": {"samples", "target_error"},
 }

@@ -1,6 +1,7 @@
 """The matrix O[sample, parameter] of log derivatives, of which only the sampled physical slices are stored.
 
 Each rank holds its own samples. Products are in double precision, whatever the precision of the samples.
+They are those of the centred matrix, whose row for a sample of weight w is sqrt(w) (O - <O>).
 """
 
 from itertools import accumulate, pairwise
@@ -46,11 +47,22 @@ class Columns:
 
 
 class Jacobian:
-    def __init__(self, columns: Columns, comm: Communicator, parts: list[Array], configurations: np.ndarray) -> None:
-        """`parts`, this rank's derivatives [walker, sweep, column], are used up. `configurations` are everyone's."""
+    def __init__(
+        self,
+        columns: Columns,
+        comm: Communicator,
+        parts: list[Array],
+        configurations: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        """`parts`, this rank's derivatives [walker, sweep, column], are used up.
+
+        `configurations` and their `weights`, of mean 1, are everyone's.
+        """
         self.columns, self.comm, self.backend = columns, comm, columns.backend
         walkers, sweeps, sites = configurations.shape
         self.samples = walkers * sweeps
+        self._roots = np.ones(self.samples) if weights is None else np.sqrt(weights.ravel())
         own = comm.share(walkers)
         self.own = slice(own.start * sweeps, own.stop * sweeps)
         self._states = configurations.reshape(-1, sites).T
@@ -68,21 +80,25 @@ class Jacobian:
     def _sum(self, array: Array) -> Array:
         return array if self.comm.size == 1 else self.backend.upload(self.comm.sum(self.backend.download(array)))
 
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """sqrt(w) (x - <x>), from x for all samples."""
+        return self._roots * (values - np.mean(self._roots**2 * values))
+
     def times(self, vector: Array) -> np.ndarray:
-        """(O - <O>) v for all samples, on the host."""
+        """O v for all samples, on the host."""
         backend, xp = self.backend, self.backend.xp
         by_state = backend.take(vector, self.columns.parameter).reshape(self.columns.states, -1)
         total = sum(
             (self._site(span) @ xp.swapaxes(by_state[:, span[0] : span[1]], 0, 1)) * sampled
             for span, sampled in zip(self.columns.spans, self._sampled)
         )
-        everyone = np.concatenate(self.comm.allgather(backend.download(xp.sum(total, axis=1))))
-        return everyone - everyone.mean()
+        return self.centred(np.concatenate(self.comm.allgather(backend.download(xp.sum(total, axis=1)))))
 
     def adjoint_times(self, values: np.ndarray) -> Array:
-        """(O - <O>)† x, from x for all samples."""
+        """O† x, from x for all samples."""
         backend, xp = self.backend, self.backend.xp
-        own = backend.upload((values - values.mean())[self.own, None].conj().astype(self.columns.dtype))
+        weighted = self._roots * (values - self._roots * np.mean(self._roots * values))
+        own = backend.upload(weighted[self.own, None].conj().astype(self.columns.dtype))
         parts = [
             xp.swapaxes(sampled * own, 0, 1) @ self._site(span)
             for span, sampled in zip(self.columns.spans, self._sampled)
@@ -90,7 +106,7 @@ class Jacobian:
         return self._sum(backend.take(backend.conj(xp.concatenate(parts, axis=1)).reshape(-1), self.columns.place))
 
     def gram(self) -> Array:
-        """(O - <O>)(O - <O>)†. The ranks swap their samples for a range of columns each, and add up their shares."""
+        """O O†. The ranks swap their samples for a range of columns each, and add up their shares."""
         backend, xp, comm = self.backend, self.backend.xp, self.comm
         mine, stored = comm.share(self.columns.width), self._stored
         if comm.size > 1:
@@ -114,6 +130,10 @@ class Jacobian:
             block = xp.concatenate(narrow[first : first + 32], axis=1)
             total += block @ backend.adjoint(block)
         total = self._sum(total)
-        total -= xp.sum(total, axis=0)[None, :] / self.samples
-        total -= xp.sum(total, axis=1)[:, None] / self.samples
+        roots = backend.upload(self._roots.astype(self.columns.dtype)[:, None])
+        shares = roots * roots / self.samples
+        total -= xp.swapaxes(shares, 0, 1) @ total
+        total -= total @ shares
+        total *= roots
+        total *= xp.swapaxes(roots, 0, 1)
         return total

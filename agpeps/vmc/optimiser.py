@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +33,7 @@ _LEAST_SHIFT = 1e-5
 _AVERAGED_SHARE = 1 / 6
 _DECAY_STEPS = 200
 _WINDOW = 12
+_LONGEST_SPAN = 120
 _THREADED_SOLVE = 5e9
 _SPIKE_ERRORS = 6.0
 _HARMLESS = 0.01
@@ -48,6 +48,8 @@ class Method(NamedTuple):
     """Whether the rate is lowered while the energy does not fall."""
     shift: float | None
     momentum: float
+    power: float
+    """The samples are drawn from this power of |psi|."""
     sweeps: int
     """Per walker and step."""
 
@@ -142,28 +144,32 @@ class Optimiser:
     def _sample(
         self, memory: Memory, parameters: Array, *, derivatives: bool
     ) -> tuple[Walkers, Samples, np.ndarray, Series]:
+        """Return the moved walkers, their samples, the weights of those, and the mean of the clipped energies."""
         sampler = self.team.sampler(self.template.with_parameters(parameters), self.model, self.accuracy)
-        walkers, samples = walk_soundly(self.team, sampler, memory.walkers, self.method.sweeps, derivatives=derivatives)
-        energies = clipped(samples.energies)
-        robust = chain_mean(energies.real / self.model.lattice.sites)
+        walkers, samples = walk_soundly(
+            self.team, sampler, memory.walkers, self.method.sweeps, derivatives=derivatives, power=self.method.power
+        )
+        weights = weights_of(samples, self.method.power)
+        robust = chain_mean(clipped(samples.energies).real / self.model.lattice.sites, weights)
         # Near an eigenstate, the safe state's samples may have missed the rare large energies that these have met.
         # So their own error counts too, but only so far: that of a ruined state is huge.
         own = min(_SPIKE_ERRORS * robust.error, _HARMLESS * self._energy_scale)
         margin = _SPIKE_ERRORS * math.sqrt(2) * memory.safe_error + own + 1e-4 * abs(memory.safe_energy)
         if memory.safe_error and robust.mean > memory.safe_energy + margin:
             raise NumericalError(f"the energy per site jumped from {memory.safe_energy:.5f} to {robust.mean:.5f}")
-        return walkers, samples, energies.ravel(), robust
+        return walkers, samples, weights, robust
 
     def _step(self, memory: Memory) -> Memory:
         backend, sites, number = self.team.backend, self.model.lattice.sites, len(memory.history)
-        walkers, samples, energies, robust = self._sample(memory, memory.parameters, derivatives=True)
+        walkers, samples, weights, robust = self._sample(memory, memory.parameters, derivatives=True)
+        energies = clipped(samples.energies).ravel()
         rate = self.method.rate * memory.caution / math.sqrt(1 + number / _DECAY_STEPS)
         rate *= cooling(memory.history) if self.method.adaptive else 1
         # Threads of BLAS spin for a while afterwards, which costs the next sweeps more than a small solve gains.
         large = len(energies) ** 2 * (len(energies) + self.columns.width) > _THREADED_SOLVE
         with backend.limit_threads(self.team.threads if large else 1):
-            jacobian = Jacobian(self.columns, self.team.comm, samples.derivatives, samples.configurations)
-            energies = energies - energies.mean()
+            jacobian = Jacobian(self.columns, self.team.comm, samples.derivatives, samples.configurations, weights)
+            energies = jacobian.centred(energies)
             if self.method.name == "sgd":
                 velocity = self._signs(jacobian.adjoint_times(energies), walkers.seed, number)
             else:
@@ -175,7 +181,7 @@ class Optimiser:
         velocity = velocity / self.team.comm.broadcast(max(1.0, move / _MAX_MOVE, turn / _MAX_TURN))
         parameters = _unit_tensors(self.template.with_parameters(memory.parameters - rate * velocity)).parameters()
         weight = min(1.0, 1 / (_AVERAGED_SHARE * (number + 1)))
-        series = chain_mean(samples.energies.real / sites)
+        series = chain_mean(samples.energies.real / sites, weights)
         proposed, accepted = samples.tally.sum(axis=0)
         record = {
             "step": number + 1,
@@ -209,9 +215,8 @@ class Optimiser:
         method = self.method
         shift = method.shift
         if shift is None:
-            shift = max(
-                defaults.SHIFT_FACTOR * float(energies.std()) / self._energy_scale / len(energies), _LEAST_SHIFT
-            )
+            scatter = math.sqrt(np.mean(np.abs(energies) ** 2))
+            shift = max(defaults.SHIFT_FACTOR * scatter / self._energy_scale / len(energies), _LEAST_SHIFT)
         kept = method.momentum * previous
         unexplained = energies - jacobian.times(kept)
         solver = (
@@ -235,21 +240,31 @@ class Optimiser:
 def cooling(history: list[dict[str, Any]]) -> float:
     """A factor on the rate. The noise of the steps heats the state, which pays only while the energy falls fast.
 
-    After each window of steps, its mean energy is compared with that of the window before, or of the first step.
+    After each window of steps, the mean energy of the latest ones is compared with that of as many before, or of the
+    first step. They are a quarter of all, so that a fall still stands out from the noise as it slows.
     """
 
     def level(steps: list[dict[str, Any]]) -> tuple[float, float]:
         energies, errors = ([step[key] for step in steps] for key in ("energy_per_site", "energy_per_site_error"))
         return sum(energies) / len(steps), math.hypot(*errors) / len(steps)
 
-    windows = [history[:1], *(history[end - _WINDOW : end] for end in range(_WINDOW, len(history) + 1, _WINDOW))]
     factor = 1.0
-    for (before, error_before), (after, error) in pairwise(map(level, filter(None, windows))):
+    for end in range(_WINDOW, len(history) + 1, _WINDOW):
+        span = min(max(_WINDOW, end // 4), _LONGEST_SPAN)
+        before, error_before = level(history[max(0, end - 2 * span) : end - span] or history[:1])
+        after, error = level(history[end - span : end])
         if after > before:
             factor = max(0.6 * factor, 0.1)
         elif after < before - 2 * math.hypot(error_before, error):
             factor = min(1.2 * factor, 1.0)
     return factor
+
+
+def weights_of(samples: Samples, power: float) -> np.ndarray:
+    """[walker, sweep], of mean 1: what turns samples of |psi|^power into samples of |psi|^2."""
+    logs = samples.logs.mean(axis=2)
+    weights = np.exp((2 - power) * (logs - logs.max()))
+    return weights / weights.mean()
 
 
 def clipped(energies: np.ndarray) -> np.ndarray:

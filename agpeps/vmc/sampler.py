@@ -32,6 +32,8 @@ class Sweeps(NamedTuple):
     sweeps: int
     energies: bool = True
     derivatives: bool = False
+    power: float = 2.0
+    """The chains sample this power of |psi|."""
 
 
 class Samples(NamedTuple):
@@ -138,7 +140,7 @@ class Sampler:
             columns: Known = {}
             if order.sweeps:
                 random = streams.uniform(order.seed, order.first + number, first_walker, walkers, 4 * len(states))
-                choice, chance = self._upload_random(random)
+                choice, chance = self._upload_random(random, order.power)
                 tally = self._sweep(self.by_rows, states, rows, choice[0], chance[0], tally)
                 tally = self._sweep(self.by_columns, states, columns, choice[1], chance[1], tally)
                 rows = {}
@@ -205,7 +207,8 @@ class Sampler:
     def _download(self, states: list[Array]) -> np.ndarray:
         return self.backend.download(self.backend.xp.stack(states)).T.astype(np.int8)
 
-    def _upload_random(self, random: np.ndarray) -> tuple[Array, Array]:
+    def _upload_random(self, random: np.ndarray, power: float) -> tuple[Array, Array]:
         """Choices of a move, and the ratios of amplitudes above which it is accepted, for rows and for columns."""
         choice, chance = random.reshape(2, 2, -1, random.shape[1])
-        return self.backend.upload(moves.choices(choice, self.peps.basis)), self.backend.upload(np.sqrt(1 - chance))
+        ratios = (1 - chance) ** (1 / power)
+        return self.backend.upload(moves.choices(choice, self.peps.basis)), self.backend.upload(ratios)

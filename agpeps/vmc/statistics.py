@@ -103,9 +103,13 @@ def analyse(bins: Bins) -> Series:
     return Series(*map(float, (mean, error, variance, r_hat, autocorrelation, drift)))
 
 
-def chain_mean(values: np.ndarray) -> Series:
-    """`analyse` for values [walker, sweep] that are all at hand."""
+def chain_mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> Series:
+    """`analyse` for values [walker, sweep] that are all at hand. Their `weights` have mean 1.
+
+    A weighted mean is a ratio of two sums, which scatters like the mean of weight times deviation.
+    """
+    mean = np.mean(weights * values)
     bins = Bins.empty(len(values), 2, 64)
-    for sweep in values.T:
+    for sweep in (mean + weights * (values - mean)).T:
         bins.add(np.stack([sweep, sweep**2], axis=1))
-    return analyse(bins)
+    return analyse(bins)._replace(variance=float(np.mean(weights * (values - mean) ** 2)))

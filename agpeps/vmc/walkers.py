@@ -58,10 +58,17 @@ def start_walkers(team: Team, sampler: Sampler, count: int, seed: int) -> Walker
 
 
 def walk(
-    team: Team, sampler: Sampler, walkers: Walkers, count: int, *, energies: bool = True, derivatives: bool = False
+    team: Team,
+    sampler: Sampler,
+    walkers: Walkers,
+    count: int,
+    *,
+    energies: bool = True,
+    derivatives: bool = False,
+    power: float = 2.0,
 ) -> tuple[Walkers, Samples]:
     """Do `count` sweeps. The samples are all walkers', but the derivatives are a list of this rank's batches."""
-    order = Sweeps(walkers.seed, walkers.sweeps, count, energies, derivatives)
+    order = Sweeps(walkers.seed, walkers.sweeps, count, energies, derivatives, power)
     own = team.comm.share(walkers.count)
     parts: list[Samples] = []
     if own:
@@ -74,7 +81,7 @@ def walk(
 
 
 def walk_soundly(
-    team: Team, sampler: Sampler, walkers: Walkers, count: int, *, derivatives: bool = False
+    team: Team, sampler: Sampler, walkers: Walkers, count: int, *, derivatives: bool = False, power: float = 2.0
 ) -> tuple[Walkers, Samples]:
     """`walk`, with every sample finite and of non-zero amplitude.
 
@@ -84,7 +91,7 @@ def walk_soundly(
     for _ in range(4):
         try:
             with team.comm.guard():
-                moved, samples = walk(team, sampler, walkers, count, derivatives=derivatives)
+                moved, samples = walk(team, sampler, walkers, count, derivatives=derivatives, power=power)
             if not np.isfinite(samples.energies).all() or np.isnan(samples.logs).any():
                 raise NumericalError("a local energy is not finite")
         except NumericalError as error:
