@@ -57,8 +57,12 @@ def test_each_model_of_format_1_opens(name):
     assert len(state.parameters()) == expected["parameters"]
 
 
-def test_checkpoints_of_format_1_resume(agpeps_cli, tmp_path):
-    """One folder was stopped in each kind of stage. The work that they hold must be kept."""
+def test_checkpoints_of_format_1_resume(agpeps_cli, tmp_path, monkeypatch):
+    """One folder was stopped in each kind of stage. The work that they hold must be kept.
+
+    The expected numbers come from SR at a power of 2.
+    """
+    monkeypatch.setattr("agpeps.defaults.power", lambda sites: 2.0)
     expected = json.loads((SAMPLES / "expected.json").read_text())
     for stage in ("simple_update", "optimize", "measure"):
         shutil.copytree(SAMPLES / stage, tmp_path / stage / "checkpoints")
