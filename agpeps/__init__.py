@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from agpeps.api.functions import measure, optimize, sample, simple_update
     from agpeps.api.result import Result
     from agpeps.api.state import State, from_quimb, load
-    from agpeps.app.session import run
     from agpeps.arrays.backend import Backend
     from agpeps.arrays.registry import register_backend
     from agpeps.grassmann.dispatch import GrassmannTensor
+    from agpeps.jobs.session import run
     from agpeps.models.custom import CustomModel
     from agpeps.models.fermions import TJ, Hubbard, Spinless
     from agpeps.models.heisenberg import Heisenberg
@@ -54,7 +54,7 @@ _HOMES = {
     "api.functions": ("measure", "optimize", "sample", "simple_update"),
     "api.result": ("Result",),
     "api.state": ("State", "from_quimb", "load"),
-    "app.session": ("run",),
+    "jobs.session": ("run",),
     "arrays.backend": ("Backend",),
     "arrays.registry": ("register_backend",),
     "grassmann.dispatch": ("GrassmannTensor",),

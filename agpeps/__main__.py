@@ -1,3 +1,3 @@
-from agpeps.app.cli import main
+from agpeps.cli.commands import main
 
 main()

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 import pytest
 
-from agpeps.app.machine import MEASUREMENT_TOLERANCE, UPDATE_TOLERANCE, Comparison
 from agpeps.arrays import linalg
 from agpeps.arrays.backend import dtype_name
 from agpeps.arrays.registry import backend_of, get_backend
+from agpeps.cli.machine import MEASUREMENT_TOLERANCE, UPDATE_TOLERANCE, Comparison
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 comparison = functools.cache(Comparison)

@@ -16,7 +16,7 @@ from agpeps.api.state import peps_of
 from agpeps.arrays.registry import get_backend
 from agpeps.boundary.grid import Accuracy
 from agpeps.peps.starts import pattern_configuration
-from agpeps.vmc.sampler import Sampler, Sweeps
+from agpeps.sampling.sampler import Sampler, Sweeps
 
 
 def test_the_stand_in_is_strict():

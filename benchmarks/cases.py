@@ -11,9 +11,9 @@ import numpy as np
 import agpeps
 from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy
-from agpeps.vmc.communicator import Communicator
-from agpeps.vmc.team import Team
-from agpeps.vmc.walkers import Walkers, walk
+from agpeps.parallel.communicator import Communicator
+from agpeps.parallel.team import Team
+from agpeps.sampling.walkers import Walkers, walk
 
 CACHE = Path(__file__).with_name("cache")
 WALKERS = {4: 512, 8: 48, 16: 4}

@@ -18,9 +18,10 @@ from agpeps.api.result import with_error
 from agpeps.api.state import peps_of
 from agpeps.arrays.libraries import NumpyBackend
 from agpeps.boundary.grid import Accuracy
-from agpeps.vmc import solvers, truncation
-from agpeps.vmc.jacobian import Columns, Jacobian
-from agpeps.vmc.sampler import Sweeps
+from agpeps.estimates import truncation
+from agpeps.optimisation import solvers
+from agpeps.optimisation.jacobian import Columns, Jacobian
+from agpeps.sampling.sampler import Sweeps
 
 
 def derivatives():

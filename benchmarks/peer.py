@@ -7,7 +7,7 @@ from cases import case, compiled, configurations, sample_seconds, seconds
 
 from agpeps.api.state import peps_of
 from agpeps.peps.simple_update import WeightedPeps, make_gates
-from agpeps.vmc.walkers import amplitudes
+from agpeps.sampling.walkers import amplitudes
 
 TARGETS = {8: {"double": 40, "single": 120, "samples": 12}, 16: {"double": 15, "single": 50, "samples": 4}}
 

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from agpeps.app import cli
+from agpeps.cli import commands as cli
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import agpeps
 from agpeps.api.state import peps_of
 from agpeps.arrays.registry import get_backend
 from agpeps.peps import starts
-from agpeps.vmc.sampler import Sampler, Sweeps
+from agpeps.sampling.sampler import Sampler, Sweeps
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "agpeps"]

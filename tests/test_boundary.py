@@ -7,8 +7,8 @@ from support import amplitudes, disordered, entangled, exact_in_sector, on, rand
 
 import agpeps
 from agpeps.api.state import peps_of
-from agpeps.boundary import site
 from agpeps.boundary.grid import Accuracy
+from agpeps.kernels import site
 from agpeps.models.local import SPINFUL
 from agpeps.peps import exact
 

@@ -9,10 +9,10 @@ import pytest
 from support import ROOT, command, job_text, result_in
 
 import agpeps
-from agpeps.app import machine
-from agpeps.app.job import read_job
-from agpeps.app.stopping import parse_duration
+from agpeps.cli import machine
 from agpeps.io.container import read_tree
+from agpeps.jobs.job import read_job
+from agpeps.jobs.stopping import parse_duration
 
 SCAN = """
 seed = 2

@@ -14,8 +14,8 @@ from relatives import Fock
 from support import ROOT, result_in, updated
 
 import agpeps
-from agpeps.app.cli import commands
-from agpeps.app.job import read_job
+from agpeps.cli.commands import commands
+from agpeps.jobs.job import read_job
 from agpeps.models.observables import BUILT_IN
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("backends/*.md"))]

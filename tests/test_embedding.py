@@ -40,8 +40,8 @@ def world():
 torch.set_num_threads(2)
 jax.devices()
 before = world()
-import agpeps, agpeps.vmc.team
-agpeps.vmc.team.HELPERS_AFTER_SECONDS = 0
+import agpeps, agpeps.parallel.team
+agpeps.parallel.team.HELPERS_AFTER_SECONDS = 0
 model = agpeps.Hubbard(1, 2, electrons=2, U=4)
 for backend in ("numpy", "torch", "jax"):
     state = agpeps.simple_update(model, 2, start="neel", sweeps=2, backend=backend)

@@ -7,9 +7,9 @@ import pytest
 from support import job_text, updated
 
 import agpeps
-from agpeps.app.job import read_job
-from agpeps.app.resuming import settings_of
 from agpeps.io.tables import read_table
+from agpeps.jobs.job import read_job
+from agpeps.jobs.resuming import settings_of
 
 GOOD = job_text()
 

@@ -89,7 +89,8 @@ def test_the_functions_agree_on_three_ranks_and_hold_only_their_share():
     program(
         3,
         """
-from agpeps.vmc import communicator, jacobian
+from agpeps.parallel import communicator
+from agpeps.optimisation import jacobian
 communicator.MESSAGE_BYTES = 800
 rows, init = [], jacobian.Jacobian.__init__
 def spy(self, *given):

@@ -10,11 +10,11 @@ from support import on, random_state
 import agpeps
 from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy
+from agpeps.estimates.observing import Observer
+from agpeps.estimates.statistics import Bins
 from agpeps.models.observables import observables, requests
-from agpeps.vmc.communicator import Communicator
-from agpeps.vmc.observing import Observer
-from agpeps.vmc.statistics import Bins
-from agpeps.vmc.team import Team
+from agpeps.parallel.communicator import Communicator
+from agpeps.parallel.team import Team
 
 AVAILABLE = {
     "hubbard": ["green", "spin_correlation", "pairing"],

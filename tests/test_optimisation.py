@@ -6,9 +6,9 @@ from support import disordered, exact_in_sector, on, random_state, updated
 import agpeps
 from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy
-from agpeps.vmc import jacobian, optimiser, solvers
-from agpeps.vmc.communicator import Communicator
-from agpeps.vmc.sampler import Sampler
+from agpeps.optimisation import jacobian, optimiser, solvers
+from agpeps.parallel.communicator import Communicator
+from agpeps.sampling.sampler import Sampler
 
 
 def energy(state, model):

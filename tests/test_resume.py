@@ -11,7 +11,7 @@ from support import COMMAND, command, job_text, numbers, raced, result_in, wait_
 
 import agpeps
 from agpeps.io.container import read_tree
-from agpeps.vmc.optimiser import Optimiser
+from agpeps.optimisation.optimiser import Optimiser
 
 EVERY_PIECE = "checkpoint_seconds = 0"
 

@@ -9,16 +9,16 @@ import scipy.stats
 from support import disordered, entangled, exact_in_sector, on, random_state, updated
 
 import agpeps
-from agpeps.api.measuring import MeasureRun
-from agpeps.api.options import MeasureOptions
 from agpeps.api.state import peps_of
 from agpeps.arrays.registry import get_backend
 from agpeps.boundary.grid import Accuracy
+from agpeps.parallel import team as teams
+from agpeps.parallel.communicator import Communicator
 from agpeps.peps import starts
-from agpeps.vmc import team as teams
-from agpeps.vmc.communicator import Communicator
-from agpeps.vmc.sampler import Sampler, Sweeps
-from agpeps.vmc.walkers import Walkers, walk_soundly
+from agpeps.runs.measuring import MeasureRun
+from agpeps.runs.options import MeasureOptions
+from agpeps.sampling.sampler import Sampler, Sweeps
+from agpeps.sampling.walkers import Walkers, walk_soundly
 
 
 def chi_square_p(state, model, drawn, power=2):

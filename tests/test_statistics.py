@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from agpeps.vmc.diagnosis import doubts
-from agpeps.vmc.estimators import Sums
-from agpeps.vmc.extrapolation import extrapolate
-from agpeps.vmc.statistics import Bins, Units, chain_mean
-from agpeps.vmc.stripes import find_stripes
-from agpeps.vmc.truncation import Shift
+from agpeps.estimates.diagnosis import doubts
+from agpeps.estimates.estimators import Sums
+from agpeps.estimates.extrapolation import extrapolate
+from agpeps.estimates.statistics import Bins, Units, chain_mean
+from agpeps.estimates.stripes import find_stripes
+from agpeps.estimates.truncation import Shift
 
 
 def warnings_for(values):

@@ -1,1 +1,1 @@
-"""What users call."""
+"""What users hold or call."""

@@ -11,23 +11,23 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from agpeps.api.measuring import MeasureRun
-from agpeps.api.memory import expected_size, need_of, require_memory
-from agpeps.api.optimising import OptimizeRun
-from agpeps.api.options import MeasureOptions, OptimizeOptions, SampleOptions, Sampling, SimpleUpdateOptions
 from agpeps.api.result import Result
-from agpeps.api.run import Chains
 from agpeps.api.state import State, peps_of
-from agpeps.api.updating import SimpleUpdateRun
 from agpeps.arrays.registry import get_backend
 from agpeps.errors import AccuracyWarning, InputError
 from agpeps.models.model import Model
+from agpeps.parallel.communicator import Communicator
+from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
-from agpeps.vmc import streams
-from agpeps.vmc.communicator import Communicator
-from agpeps.vmc.footprint import Size
-from agpeps.vmc.team import Team
-from agpeps.vmc.walkers import default_walkers, walk_soundly
+from agpeps.runs.measuring import MeasureRun
+from agpeps.runs.memory import expected_size, need_of, require_memory
+from agpeps.runs.optimising import OptimizeRun
+from agpeps.runs.options import MeasureOptions, OptimizeOptions, SampleOptions, Sampling, SimpleUpdateOptions
+from agpeps.runs.run import Chains
+from agpeps.runs.updating import SimpleUpdateRun
+from agpeps.sampling import streams
+from agpeps.sampling.footprint import Size
+from agpeps.sampling.walkers import default_walkers, walk_soundly
 
 Options = TypeVar("Options", bound=Sampling)
 

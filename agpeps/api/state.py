@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from agpeps.api.memory import need_of, require_memory
-from agpeps.api.options import Contraction
 from agpeps.arrays.backend import Array, dtype_for
 from agpeps.arrays.registry import backend_of, get_backend, move, to_host
 from agpeps.errors import InputError, NumericalError
+from agpeps.estimates import truncation
 from agpeps.grassmann.dispatch import GrassmannTensor
 from agpeps.interop import quimb
 from agpeps.io.container import Tree, read_tree, write_tree
@@ -20,14 +19,16 @@ from agpeps.io.peps_format import peps_from_tree, peps_to_tree
 from agpeps.io.provenance import versions
 from agpeps.models.catalogue import saved_model
 from agpeps.models.model import Model
+from agpeps.optimisation.jacobian import Columns
+from agpeps.parallel.communicator import Communicator
+from agpeps.parallel.team import Team
 from agpeps.peps import exact
 from agpeps.peps.network import Peps
-from agpeps.vmc import truncation, walkers
-from agpeps.vmc.communicator import Communicator
-from agpeps.vmc.footprint import Size
-from agpeps.vmc.jacobian import Columns
-from agpeps.vmc.sampler import Sampler
-from agpeps.vmc.team import Team
+from agpeps.runs.memory import need_of, require_memory
+from agpeps.runs.options import Contraction
+from agpeps.sampling import walkers
+from agpeps.sampling.footprint import Size
+from agpeps.sampling.sampler import Sampler
 
 _EXACT_AMPLITUDES = 4**12
 

@@ -17,7 +17,7 @@ from agpeps.arrays.backend import Array
 from agpeps.boundary.compress import extended
 from agpeps.boundary.grid import Boundary, Grid
 from agpeps.boundary.strip import Strip
-from agpeps.boundary.tables import BOTTOM, TOP
+from agpeps.kernels.tables import BOTTOM, TOP
 
 
 class Changes:

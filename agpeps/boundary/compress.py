@@ -13,11 +13,11 @@ import numpy as np
 from agpeps.arrays import linalg
 from agpeps.arrays.backend import Array, Backend, dtype_name
 from agpeps.arrays.cache import table_cache
-from agpeps.boundary import tables
 from agpeps.boundary.grid import Boundary, Grid, States
-from agpeps.boundary.kernels import Jobs, absorb, normalised, pick_sectors, signed, spread
-from agpeps.boundary.site import Face
-from agpeps.boundary.tables import BOTTOM, LEFTWARDS, RIGHTWARDS, TOP
+from agpeps.kernels import tables
+from agpeps.kernels.site import Face
+from agpeps.kernels.step import Jobs, absorb, normalised, pick_sectors, signed, spread
+from agpeps.kernels.tables import BOTTOM, LEFTWARDS, RIGHTWARDS, TOP
 from agpeps.peps.network import DOWN, UP
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from agpeps.arrays.backend import Array, Backend, dtype_for
 from agpeps.arrays.cache import table_cache
-from agpeps.boundary import tables
-from agpeps.boundary.site import Site, period
-from agpeps.boundary.tables import BOTTOM, TOP
 from agpeps.grassmann.legs import number_of
+from agpeps.kernels import tables
+from agpeps.kernels.site import Site, period
+from agpeps.kernels.tables import BOTTOM, TOP
 from agpeps.models.basis import Basis
 from agpeps.peps.gauge import bond_importance
 from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps

@@ -15,9 +15,9 @@ from agpeps.arrays import linalg
 from agpeps.arrays.backend import Array, Backend
 from agpeps.boundary.compress import boundaries
 from agpeps.boundary.grid import Boundary, Grid, States
-from agpeps.boundary.kernels import Jobs, advance, derivative, normalised, overlap, spread
-from agpeps.boundary.site import Face, Slices, period
-from agpeps.boundary.tables import BOTTOM, LEFTWARDS, RIGHTWARDS, TOP
+from agpeps.kernels.site import Face, Slices, period
+from agpeps.kernels.step import Jobs, advance, derivative, normalised, overlap, spread
+from agpeps.kernels.tables import BOTTOM, LEFTWARDS, RIGHTWARDS, TOP
 
 
 class Half(NamedTuple):

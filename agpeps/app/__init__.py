@@ -1,1 +1,0 @@
-"""Job files, the stage runner and the command line."""

@@ -1,0 +1,1 @@
+"""The command: its flags, and what it prints."""

@@ -1,0 +1,170 @@
+"""The command line. Each command imports what it needs, so that --help is quick."""
+
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agpeps.errors import InputError, NumericalError, RankError, StopRequestedError
+from agpeps.jobs.launch import launched_rank
+from agpeps.version import __version__
+
+FAILED, BAD_INPUT, STOPPED = 1, 2, 75
+
+_PATH = click.Path(path_type=Path)
+
+
+class _Number(click.ParamType):
+    """Passes numbers on as numbers and all else as text, for the library's own checks."""
+
+    name = "n"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        for kind in (int, float):
+            try:
+                return kind(value)
+            except ValueError:
+                continue
+        return value
+
+
+def _options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+_machine = _options(
+    click.option("--backend", metavar="NAME", help="numpy, torch, jax, cupy, or a third party's."),
+    click.option("--device", metavar="NAME", help="cpu, cuda or cuda:N."),
+    click.option("--threads", type=_Number(), help="Cores per rank. Default: its share of those it may use."),
+)
+_running = _options(
+    _machine,
+    click.option("--seed", type=_Number(), help="Replaces the job's seed."),
+    click.option("--out", type=_PATH, metavar="DIR", help="The output folder. Default: NAME.out in this folder."),
+    click.option("--resume", is_flag=True, help="Go on from the checkpoints in the output folder, if there are any."),
+    click.option("--overwrite", is_flag=True, help="Replace the run in the output folder."),
+    click.option(
+        "--time-limit", metavar="TIME", help=f"Save and exit with status {STOPPED} after, say, 3600, 90m or 11:50:00."
+    ),
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="agpeps")
+def commands() -> None:
+    """Ground states of the 2D Hubbard model and its relatives, from fermionic PEPS and variational Monte Carlo."""
+
+
+@commands.command()
+@click.argument("job", type=_PATH, metavar="JOB.toml")
+@_running
+def run(job: Path, **flags: Any) -> None:
+    """Run the stages of a job file."""
+    from agpeps.jobs.job import read_job
+    from agpeps.jobs.session import execute
+
+    execute(lambda: read_job(job), default_out=Path(f"{job.stem}.out"), **flags)
+
+
+@commands.command()
+@click.argument("state", type=_PATH, metavar="STATE.h5")
+@click.option("--samples", type=_Number())
+@click.option("--target-error", type=_Number(), help="Go on until the energy per site has this error bar.")
+@click.option("--chi", type=_Number(), help='A number, or "auto".')
+@click.option("--precision", metavar="single|double")
+@click.option("--compression", metavar="fit|svd")
+@click.option("--walkers", type=_Number())
+@click.option("--warmup", type=_Number())
+@click.option("--reference", type=_Number(), nargs=2, metavar="ROW COL", help="The site of the correlations.")
+@click.option("--observable", "observables", multiple=True, metavar="NAME", help="green, spin_correlation or pairing.")
+@_running
+def measure(state: Path, **flags: Any) -> None:
+    """Measure a saved state, with the model that it records."""
+    from agpeps.jobs.job import measuring_job
+    from agpeps.jobs.session import execute
+
+    keys = {
+        key: flags.pop(key)
+        for key in ("samples", "target_error", "chi", "precision", "compression", "walkers", "warmup")
+    }
+    keys |= {key: list(flags.pop(key) or ()) or None for key in ("reference", "observables")}
+    execute(lambda: measuring_job(state, keys), default_out=Path(f"{state.stem}-measure.out"), **flags)
+
+
+@commands.command()
+@click.argument("job", type=_PATH, metavar="JOB.toml")
+@_machine
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def estimate(job: Path, as_json: bool, **flags: Any) -> None:
+    """Predict the time and memory of a job from a short probe."""
+    from agpeps.cli.estimate import show_estimate
+
+    show_estimate(job, as_json=as_json, **flags)
+
+
+@commands.command()
+@click.argument("folders", type=_PATH, nargs=-1, required=True, metavar="DIR...")
+@click.option("--out", type=_PATH, metavar="DIR", help="Where the pictures go. Default: the first folder.")
+@click.option(
+    "--format", "suffix", type=click.Choice(["png", "pdf"], case_sensitive=False), default="png", show_default=True
+)
+def plot(folders: tuple[Path, ...], out: Path | None, suffix: str) -> None:
+    """Draw the maps, energies and convergence of finished runs."""
+    from agpeps.plots.figures import draw_all
+
+    for path in draw_all(list(folders), out or folders[0], suffix):
+        click.echo(path)
+
+
+@commands.command()
+def info() -> None:
+    """Show which backends, devices, BLAS and MPI are usable."""
+    from agpeps.cli.machine import show_info
+
+    show_info()
+
+
+@commands.command()
+@click.option("--backend", "backends", metavar="NAME", multiple=True, help="Check only this one. May be repeated.")
+@click.option("--device", metavar="NAME")
+def check(backends: tuple[str, ...], device: str | None) -> None:
+    """Check that backends, batch sizes, threads and ranks give the same numbers here."""
+    from agpeps.cli.machine import run_check
+
+    if not run_check(list(backends), device):
+        sys.exit(FAILED)
+
+
+def main() -> None:
+    """Exit with 0 on success, 1 on a failure, 2 on bad input, and 75 when stopped with the work saved."""
+    try:
+        commands(prog_name="agpeps")
+    except StopRequestedError as stop:
+        _leave(STOPPED, stop, "")
+    except InputError as error:
+        _leave(BAD_INPUT, error)
+    except (NumericalError, RankError, OSError, MemoryError) as error:
+        _leave(FAILED, error)
+    except Exception as error:
+        traceback.print_exc()
+        _leave(FAILED, error)
+
+
+def _leave(status: int, error: Exception, prefix: str = "error: ") -> None:
+    """Report once. Ranks that have not heard of the error would wait for ever, so then all are aborted."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    several = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1
+    alone = several and not getattr(error, "known_to_all_ranks", False)
+    if alone or (mpi.COMM_WORLD.Get_rank() if mpi and several else launched_rank()) == 0:
+        click.echo(f"{prefix}{str(error) or type(error).__name__}", err=True)
+    if mpi and alone:
+        mpi.COMM_WORLD.Abort(status)
+    sys.exit(status)

@@ -1,0 +1,1 @@
+"""From samples to numbers with error bars, and warnings."""

@@ -1,0 +1,44 @@
+"""Plain words on what makes a measurement doubtful."""
+
+from typing import Any
+
+from agpeps.estimates.estimators import Sums
+from agpeps.estimates.statistics import R_HAT_LIMIT, UNITS, analyse
+from agpeps.estimates.truncation import Shift
+
+
+def doubts(found: dict[str, Any], sums: Sums, shift: Shift, chi: int) -> list[str]:
+    series, walkers, sweeps = analyse(sums.scalars), len(sums.scalars.sums), sums.scalars.sweeps
+    constant = series.variance <= 1e-12 * max(series.mean**2, 1e-6)
+    notes = []
+    if constant:
+        notes.append(
+            "All local energies are equal, so the error bar is zero but for rounding. Either this is an exact "
+            "eigenstate, or the walkers never moved."
+        )
+    if sums.tally[0] and found["acceptance"] < 0.01:
+        notes.append(
+            f"Only {found['acceptance']:.2%} of the moves were accepted, so the walkers may have missed part of the "
+            "state. Take more samples per walker, and compare two seeds."
+        )
+    if series.r_hat > max(R_HAT_LIMIT, (1 + 8 / sweeps) ** 0.5):
+        notes.append(
+            f"The walkers disagree or drift (R-hat = {series.r_hat:.2f}), so the mean may be off. "
+            "Raise warmup, or take more samples per walker."
+        )
+    elif abs(series.drift) > 4.5:
+        notes.append("The energy was still drifting while it was measured. Raise warmup.")
+    if not constant and walkers < UNITS and sweeps * walkers < 10 * UNITS * max(series.autocorrelation, 1):
+        notes.append("There are too few samples for a reliable error bar. Raise samples, or use at least 16 walkers.")
+    shifted = abs(shift.mean) - 2 * shift.error > max(0.5 * series.error, 1e-6)
+    if shifted or shift.scatter > max(0.3 * series.variance**0.5, 1e-5) or found["truncation_error"] > 0.1:
+        notes.append(
+            f"chi = {chi} is too small: a larger one shifts the energy per site by "
+            f"{shift.mean:.1e} +- {shift.error:.0e}, and amplitudes by rows and by columns differ by "
+            f"{found['truncation_error']:.1%}. Raise chi, or set it to 'auto'."
+        )
+    if found["variance_per_site_error"] > 0.5 * found["variance_per_site"] > 1e-9 and sweeps * walkers >= 500:
+        notes.append(
+            "A few huge local energies dominate the variance, so the error bar is uncertain. Raise chi or samples."
+        )
+    return notes

@@ -1,0 +1,89 @@
+"""Expectation values of any operators, from the samples of a measurement.
+
+The term conj(psi(k)) O(k, k') psi(k') can be sampled at k, with the ratio r = psi(k') / psi(k), or at k' with 1 / r.
+Sharing it between them in proportion to their probabilities turns r into r / (1 + |r|^2). The mean stays the same, but
+no sample is large, so the error bars are smaller and can be trusted.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from agpeps.errors import InputError, NumericalError
+from agpeps.estimates.statistics import Bins, Units
+from agpeps.models.model import Model
+from agpeps.models.observables import Observable
+from agpeps.models.operators import Term, terms_on
+from agpeps.parallel.team import Team
+from agpeps.sampling.sampler import Sampler
+from agpeps.sampling.strings import Strings
+
+
+class Observer:
+    def __init__(self, model: Model, observables: list[Observable], *, complex_: bool) -> None:
+        self.model, self.observables = model, observables
+        self._ends = np.cumsum([0, *(math.prod(observable.shape) for observable in observables)]).tolist()
+        self.strings = Strings(model.basis, model.lattice, self._terms())
+        self.is_complex = complex_ or model.is_complex or self.strings.is_complex
+        for observable, start, end in zip(observables, self._ends, self._ends[1:]):
+            if observable.own and not ((self.strings.outputs >= 2 * start) & (self.strings.outputs < 2 * end)).any():
+                raise InputError(
+                    f"observables: {observable.name!r} has no part that conserves the charge and Sz, so its mean is 0"
+                )
+
+    def _terms(self) -> Iterator[tuple[int, Term]]:
+        """Output 2 n is operator n, and output 2 n + 1 its conjugate."""
+        for number, operator in enumerate(chain.from_iterable(own.operators() for own in self.observables)):
+            for term in terms_on(operator, self.model.basis, self.model.lattice):
+                yield from ((2 * number, term), (2 * number + 1, term.dagger()))
+
+    @property
+    def quantities(self) -> int:
+        """Real parts, and then imaginary parts if there are any."""
+        return int(self._ends[-1]) * (1 + self.is_complex)
+
+    def values(self, team: Team, sampler: Sampler, configurations: np.ndarray) -> np.ndarray:
+        """[walker, quantity], from `configurations` [walker, site]. All ranks share the work."""
+        own, count = team.comm.share(len(configurations)), 2 * self._ends[-1]
+        parts = team.map(sampler, "observe", configurations[own], lambda _: (self.strings, count), 4) if own else []
+        sums = np.concatenate([part for rank in team.comm.allgather(parts) for part in rank])
+        if not np.isfinite(sums).all():
+            if sampler.accuracy.precision == "double":
+                raise NumericalError("an observable is not finite")
+            team.note("an observable is not finite; it is evaluated again in double precision")
+            finer = team.sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"))
+            return self.values(team, finer, configurations)
+        values = sums[:, 0::2] + sums[:, 1::2].conj()
+        return np.concatenate([values.real, values.imag], axis=1) if self.is_complex else values
+
+    def estimates(self, bins: Bins) -> dict[str, Any]:
+        """The built-in observables as fields of a result, and the user's own under "observables"."""
+        units = bins.units()
+        means = units.means[:, : self._ends[-1]]
+        if self.is_complex:
+            means = means + 1j * units.means[:, self._ends[-1] :]
+        found: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for observable, start, end in zip(self.observables, self._ends, self._ends[1:]):
+            arrays = {observable.name: means[:, start:end].reshape(-1, *observable.shape)}
+            if not observable.own and observable.name == "green":
+                arrays = _from_upper_triangle(arrays["green"], self.model.lattice)
+            for name, values in arrays.items():
+                parts = {name: values.real} | ({f"{name}_imag": values.imag} if np.iscomplexobj(values) else {})
+                for key, part in parts.items():
+                    (own if observable.own else found).update(bins.with_error(key, Units(part, units.shares)))
+        return found | ({"observables": own} if own else {})
+
+
+def _from_upper_triangle(upper: np.ndarray, shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """The Green's function [unit, species, i, j], and n(q) = Σ exp(i q (r_i - r_j)) G(i, j) / sites, in total."""
+    sites = math.prod(shape)
+    i, j = np.triu_indices(sites)
+    green = np.zeros((*upper.shape[:2], sites, sites), upper.dtype)
+    green[..., j, i], green[..., i, j] = upper.conj(), upper
+    spectrum = np.fft.ifft2(np.fft.fft2(green.sum(axis=1).reshape(-1, *shape, *shape)), axes=(1, 2))
+    occupations = spectrum.reshape(-1, sites, sites).diagonal(0, 1, 2).real
+    return {"green": green, "momentum_distribution": occupations.reshape(-1, *shape)}

@@ -1,0 +1,93 @@
+"""How much the cut at chi changes a result, found by evaluating the same configurations at a larger one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agpeps import limits
+from agpeps.boundary.grid import Accuracy
+from agpeps.models.model import Model
+from agpeps.parallel.team import Team
+from agpeps.peps.network import Peps
+from agpeps.sampling.walkers import Walkers, amplitudes, walk
+
+_LADDER = (1, 1.5, 2, 3, 4, 6)
+_REFERENCE = 8
+
+
+class Evaluation(NamedTuple):
+    energies: np.ndarray
+    """Local energies per site."""
+    logs: np.ndarray
+    """[sample, by rows or by columns]"""
+
+
+class Shift(NamedTuple):
+    """The change of the energy per site. A few samples cannot show rare configurations with a large error."""
+
+    mean: float
+    error: float
+    scatter: float
+    """The root-mean-square change of one sample."""
+
+
+def evaluate(team: Team, peps: Peps, model: Model, accuracy: Accuracy, configurations: np.ndarray) -> Evaluation:
+    _, samples = walk(team, team.sampler(peps, model, accuracy), Walkers(configurations, 0), 0)
+    return Evaluation(samples.energies[:, 0].real / model.lattice.sites, samples.logs[:, 0])
+
+
+def energy_shift(coarse: Evaluation, fine: Evaluation) -> Shift:
+    """Both the local energies and the weights of the samples change."""
+    sound = np.isfinite(coarse.logs[:, 0] + fine.logs[:, 0] + fine.energies + coarse.energies)
+    if not sound.any():
+        return Shift(1.0, 1.0, 1.0)
+    logs, energies = 2 * (fine.logs[sound, 0] - coarse.logs[sound, 0]), fine.energies[sound]
+    weights = np.exp(logs - logs.max())
+    changes = energies - coarse.energies[sound] + (weights / weights.mean() - 1) * (energies - energies.mean())
+    scatter = float(np.sqrt(np.mean(changes**2)))
+    error = changes.std(ddof=1) / np.sqrt(len(changes)) if len(changes) > 1 else scatter
+    return Shift(float(changes.mean()), float(error), scatter)
+
+
+def finer(accuracy: Accuracy) -> Accuracy:
+    return accuracy._replace(chi=(3 * accuracy.chi + 1) // 2, precision="double")
+
+
+def _ladder(peps: Peps, accuracy: Accuracy) -> tuple[list[Accuracy], Accuracy]:
+    rungs = [accuracy._replace(chi=max(4, round(factor * peps.D))) for factor in _LADDER]
+    return rungs, accuracy._replace(chi=min(_REFERENCE * max(peps.D, 2), limits.CHI), precision="double")
+
+
+def chi_for_energy(
+    team: Team,
+    peps: Peps,
+    model: Model,
+    accuracy: Accuracy,
+    configurations: np.ndarray,
+    samples: int,
+    error: float | None,
+) -> int:
+    """The smallest chi whose shift, with two of its error bars, is under half the expected error bar of the energy."""
+    rungs, reference = _ladder(peps, accuracy)
+    fine = evaluate(team, peps, model, reference, configurations)
+    tolerance = max(0.5 * max(error or 0, fine.energies.std() / np.sqrt(samples)), 1e-6)
+    for rung in rungs:
+        coarse = evaluate(team, peps, model, rung, configurations)
+        shift = energy_shift(coarse, fine)
+        # A few samples say little of the mean of errors that are not small themselves.
+        close = (
+            np.allclose(coarse.logs, fine.logs, rtol=0, atol=0.02) and shift.scatter < 0.05 * fine.energies.std() + 1e-6
+        )
+        if close and abs(shift.mean) + 2 * shift.error < tolerance:
+            return rung.chi
+    return reference.chi
+
+
+def chi_for_amplitudes(team: Team, peps: Peps, accuracy: Accuracy, configurations: np.ndarray) -> int:
+    """The smallest chi at which no amplitude of `configurations` is off by 0.1%."""
+    rungs, reference = _ladder(peps, accuracy)
+    fine = amplitudes(team, team.sampler(peps, None, reference), configurations).logs
+    for rung in rungs:
+        if np.allclose(amplitudes(team, team.sampler(peps, None, rung), configurations).logs, fine, rtol=0, atol=1e-3):
+            return rung.chi
+    return reference.chi

@@ -1,0 +1,1 @@
+"""Job files, the output folder and resuming."""

@@ -1,0 +1,220 @@
+"""Running the stages of a job, with a checkpoint for each. Only rank 0 reads and writes the folder."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from agpeps.api.result import Result
+from agpeps.api.state import State, peps_of, state_from_tree, state_to_tree
+from agpeps.errors import InputError, NumericalError, StopRequestedError
+from agpeps.io.container import Tree
+from agpeps.io.provenance import versions
+from agpeps.jobs import report, resuming
+from agpeps.jobs.folder import Folder
+from agpeps.jobs.job import Job, Stage, located
+from agpeps.jobs.progress import StageDisplay
+from agpeps.jobs.stopping import Stop
+from agpeps.parallel.team import Team
+from agpeps.runs.measuring import MeasureRun
+from agpeps.runs.memory import Need, expected_size, need_of, optimised_size, require_memory
+from agpeps.runs.optimising import OptimizeRun
+from agpeps.runs.options import SimpleUpdateOptions
+from agpeps.runs.run import Run
+from agpeps.runs.updating import SimpleUpdateRun
+from agpeps.sampling import streams
+from agpeps.sampling.footprint import Size
+
+log = logging.getLogger("agpeps")
+
+_RUNS: dict[str, Any] = {"simple_update": SimpleUpdateRun, "optimize": OptimizeRun, "measure": MeasureRun}
+
+
+def stage_needs(job: Job, team: Team) -> Iterator[tuple[Stage, Size, Need]]:
+    """The size of the state that each stage works on, and the memory that it takes."""
+    size = Size.of(peps_of(job.state)) if job.state else None
+    for stage in job.stages:
+        if isinstance(stage.options, SimpleUpdateOptions):
+            largest = expected_size(job.model, max(stage.options.D))
+            yield stage, largest, need_of(team, job.model, largest, stage.options)
+            size = expected_size(job.model, stage.options.D[-1])
+        else:
+            assert size is not None
+            size = optimised_size(size) if stage.do == "optimize" else size
+            yield stage, size, need_of(team, job.model, size, stage.options)
+
+
+def check_memory(job: Job, team: Team) -> None:
+    for number, (stage, _, need) in enumerate(stage_needs(job, team), 1):
+        with located(f"{job.source}: stage {number} ({stage.do})"):
+            require_memory(team, need)
+
+
+class Runner:
+    def __init__(self, job: Job, team: Team, folder: Folder, stop: Stop) -> None:
+        self.job, self.team, self.folder, self.stop = job, team, folder, stop
+        self.leads = team.comm.rank == 0
+        self.state = job.state and job.state.to(team.backend.name, team.backend.device)
+        self.lineage = resuming.fingerprint(job.state)
+        self.records: list[dict[str, Any]] = []
+        self.seed = team.comm.broadcast(self._choose_seed() if self.leads else 0)
+
+    def _choose_seed(self) -> int:
+        """Check the job against what the folder holds, and take over its seed."""
+        first = self.folder.read_checkpoint(1)
+        if first is None:
+            return streams.fresh_seed() if self.job.seed is None else self.job.seed
+        with located(self.job.source):
+            resuming.check_same_problem(first, self.job.model.describe(), self.job.seed)
+        return int(first["seed"])
+
+    def run(self) -> dict[str, Any]:
+        """Do all stages, write the results, and return what `result.json` holds."""
+        earlier: Counter[str] = Counter()
+        threads = self.team.threads
+        for number, stage in enumerate(self.job.stages, 1):
+            # The first stage of each kind takes the job's seed, so a job equals the same calls in Python.
+            seed = streams.child_seed(self.seed, streams.STAGES, number) if earlier[stage.do] else self.seed
+            earlier[stage.do] += 1
+            self.team.threads = stage.options.threads or threads
+            self._stage(number, stage, seed if stage.options.seed is None else stage.options.seed)
+        content = report.content(self.records) | self.provenance()
+        if self.leads:
+            assert self.state is not None
+            self.save_state(self.folder.path / "state.h5", self.state)
+            if last := report.last_measurement(self.records):
+                Result(last).to_csv(self.folder.path / "maps.csv")
+            self.folder.write_json("result.json", content)
+        return content
+
+    def _stage(self, number: int, stage: Stage, seed: int) -> None:
+        if stage.start:
+            self.state = stage.start.to(self.team.backend.name, self.team.backend.device)
+            self.lineage = resuming.fingerprint(stage.start)
+        title = f"[{number}/{len(self.job.stages)}] {stage.do}"
+        saved = self.team.comm.broadcast(self._usable_checkpoint(number, stage) if self.leads else None)
+        if saved and saved["record"] and saved["settings"] == resuming.settings_of(stage):
+            record = saved["record"]
+            made = saved["state"] and state_from_tree(saved["state"], self.team.backend)
+            self.team.note(f"{title} was already done", logging.INFO)
+        else:
+            run = _RUNS[stage.do](self.team, self.state and peps_of(self.state), self.job.model, stage.options, seed)
+            if saved:
+                run.restore(saved["run"])
+                self.team.note(f"{title} resumes at {run.status()[0]:.0%}", logging.INFO)
+            made, record = _Progress(self, number, stage, run, saved).finish(title)
+        self.state, self.lineage = made or self.state, resuming.lineage(self.lineage, stage)
+        self.records.append(record | {"label": stage.label})
+        if self.leads:
+            assert self.state is not None
+            log.info("%s: %s", title, report.stage_line(record))
+            if stage.save:
+                self.save_state(self.folder.path / "states" / stage.save, self.state)
+            self.folder.write_csv("energies.csv", report.energy_rows(self.records))
+            self.folder.write_csv("steps.csv", report.step_rows(self.records))
+
+    def _usable_checkpoint(self, number: int, stage: Stage) -> Tree | None:
+        saved = self.folder.read_checkpoint(number)
+        reason = saved and resuming.reason_to_restart(saved, stage, self.lineage)
+        if saved and reason:
+            if saved["do"] != "measure" and saved["parent"] == self.lineage:
+                raise InputError(
+                    f"{self.job.source}: stage {number}: cannot resume, as {reason}. "
+                    "Put the change in a further stage, or choose another --out"
+                )
+            log.warning(
+                "stage %d starts again, as %s; its checkpoint is now %s", number, reason, self.folder.set_aside(number)
+            )
+            return None
+        return saved
+
+    def provenance(self) -> dict[str, Any]:
+        backend = self.team.backend
+        return {
+            "model": self.job.model.describe(),
+            "seed": self.seed,
+            "backend": backend.name,
+            "device": backend.device,
+            "ranks": self.team.comm.size,
+            "threads": self.team.threads,
+            "versions": versions(backend.name),
+            "job": self.job.text,
+        }
+
+    def save_state(self, path: Path, state: State) -> None:
+        self.folder.write(
+            path,
+            "state",
+            self.provenance() | {"state": state_to_tree(State(peps_of(state), self.job.model, state.info))},
+        )
+
+
+class _Progress:
+    """One stage under way."""
+
+    def __init__(self, runner: Runner, number: int, stage: Stage, run: Run, saved: Tree | None) -> None:
+        self.runner, self.number, self.stage, self.run = runner, number, stage, run
+        self._before = (saved["seconds"], saved["core_seconds"]) if saved else (0.0, 0.0)
+        self._started = self._saved_at = time.monotonic()
+        self._logged = len(run.history) if isinstance(run, OptimizeRun) else 0
+
+    def finish(self, title: str) -> tuple[State | None, dict[str, Any]]:
+        runner, run, team = self.runner, self.run, self.runner.team
+        try:
+            with team.comm.guard(), StageDisplay(title, shown=runner.leads) as display:
+                while not run.done:
+                    if any(team.comm.allgather(runner.stop())):
+                        raise StopRequestedError
+                    run.advance()
+                    runner.stop.has_progressed = True
+                    if runner.leads:
+                        self._report(display)
+                peps, found = run.outcome()
+        except StopRequestedError:
+            with team.comm.guard():
+                self._save()
+            raise
+        except NumericalError as error:
+            raise NumericalError(f"stage {self.number} ({self.stage.do}): {error}{self._rescue()}") from error
+        made = State(peps, runner.job.model, found) if peps else None
+        fields = Result(found).to_dict() if self.stage.do == "measure" else found | {"D": made and made.D}
+        record = {"do": self.stage.do, **fields, **self._times()}
+        self._save(made, record)
+        return made, record
+
+    def _report(self, display: StageDisplay) -> None:
+        if isinstance(self.run, OptimizeRun):
+            for entry in self.run.history[self._logged :]:
+                log.debug("step %(step)d: energy per site %(energy_per_site).6f +- %(energy_per_site_error).6f", entry)
+            self._logged = len(self.run.history)
+        display.update(*self.run.status())
+        if time.monotonic() - self._saved_at >= self.runner.job.checkpoint_seconds and not self.run.done:
+            self._save()
+
+    def _rescue(self) -> str:
+        """Save what is still good after a fault, and say where."""
+        runner, path = self.runner, self.runner.folder.path / "state.h5"
+        with suppress(NumericalError):
+            peps = self.run.last_good_state() or (runner.state and peps_of(runner.state))
+            if peps and runner.leads:
+                runner.save_state(path, State(peps))
+                self._save()
+                return f". The last good state is in {path}"
+        return ""
+
+    def _times(self) -> dict[str, float]:
+        team, seconds = self.runner.team, time.monotonic() - self._started
+        cores = team.comm.size * (1 if self.stage.do == "simple_update" else team.threads)
+        return {"seconds": self._before[0] + seconds, "core_seconds": self._before[1] + seconds * cores}
+
+    def _save(self, state: State | None = None, record: dict[str, Any] | None = None) -> None:
+        runner = self.runner
+        if runner.leads:
+            tree = runner.provenance() | self._times()
+            tree |= {"do": self.stage.do, "settings": resuming.settings_of(self.stage), "parent": runner.lineage}
+            tree |= {"run": self.run.snapshot(), "state": state and state_to_tree(state), "record": record}
+            runner.folder.write(runner.folder.checkpoint(self.number), "checkpoint", tree)
+            self._saved_at = time.monotonic()

@@ -1,0 +1,1 @@
+"""The work on one row, in a portable and a compiled form."""

@@ -1,0 +1,1 @@
+"""The Jacobian, the solvers, the step rule, cooling and averaging."""

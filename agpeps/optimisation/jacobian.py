@@ -1,0 +1,139 @@
+"""The matrix O[sample, parameter] of log derivatives, of which only the sampled physical slices are stored.
+
+Each rank holds its own samples. Products are in double precision, whatever the precision of the samples.
+They are those of the centred matrix, whose row for a sample of weight w is sqrt(w) (O - <O>).
+"""
+
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from agpeps.arrays.backend import Array, dtype_for
+from agpeps.kernels.site import slice_parameters
+from agpeps.parallel.communicator import Communicator
+from agpeps.peps.network import Peps
+
+_WIDE_SLICE = 64
+"""For narrower slices it is cheaper to fill in the zeros than to mask a product."""
+
+_CHUNK = 4096
+
+
+class Columns:
+    """Which parameter each stored column means, for each local state."""
+
+    def __init__(self, peps: Peps) -> None:
+        self.backend, self.states = peps.backend, peps.basis.size
+        self.dtype = dtype_for(complex_=peps.is_complex)
+        tables = [slice_parameters(tensor.layout) for tensor in peps.tensors]
+        self.spans = list(pairwise(accumulate((present.shape[1] for _, present in tables), initial=0)))
+        self.width = self.spans[-1][1]
+        parameter = np.concatenate([own + offset for (own, _), offset in zip(tables, peps.offsets)], axis=1)
+        present = np.concatenate([present for _, present in tables], axis=1)
+        place = np.zeros(peps.offsets[-1], np.int64)
+        place[parameter[present]] = np.flatnonzero(present)
+        # Columns that a state lacks hold zeros, so the parameter that they point at does not matter.
+        self.parameter = self.backend.upload_index((parameter * present).ravel())
+        self.place = self.backend.upload_index(place)
+
+    def dense(self, stored: Array, configurations: np.ndarray) -> Array:
+        """Fill in the zeros, giving [sample, parameter]."""
+        site = np.repeat(np.arange(len(self.spans)), [end - start for start, end in self.spans])
+        sampled = self.backend.upload(configurations[:, None, site] == np.arange(self.states)[:, None])
+        spread = (self.backend.astype(stored, self.dtype)[:, None, :] * sampled).reshape(
+            len(configurations), self.states * self.width
+        )
+        return self.backend.take(spread, self.place, 1)
+
+
+class Jacobian:
+    def __init__(
+        self,
+        columns: Columns,
+        comm: Communicator,
+        parts: list[Array],
+        configurations: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        """`parts`, this rank's derivatives [walker, sweep, column], are used up.
+
+        `configurations` and their `weights`, of mean 1, are everyone's.
+        """
+        self.columns, self.comm, self.backend = columns, comm, columns.backend
+        walkers, sweeps, sites = configurations.shape
+        self.samples = walkers * sweeps
+        self._roots = np.ones(self.samples) if weights is None else np.sqrt(weights.ravel())
+        own = comm.share(walkers)
+        self.own = slice(own.start * sweeps, own.stop * sweeps)
+        self._states = configurations.reshape(-1, sites).T
+        self._sampled = self._one_hot(self._states[:, self.own])
+        if not parts:  # a run may resume on more ranks than it has walkers
+            parts = [self.backend.upload(np.zeros((0, 1, columns.width), np.float32))]
+        self._stored = self.backend.xp.concatenate([parts.pop(0).reshape(-1, columns.width) for _ in range(len(parts))])
+
+    def _one_hot(self, states: np.ndarray) -> Array:
+        return self.backend.upload((states[..., None] == np.arange(self.columns.states)).astype(self.columns.dtype))
+
+    def _site(self, span: tuple[int, int]) -> Array:
+        return self.backend.astype(self._stored[:, span[0] : span[1]], self.columns.dtype)
+
+    def _sum(self, array: Array) -> Array:
+        return array if self.comm.size == 1 else self.backend.upload(self.comm.sum(self.backend.download(array)))
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """sqrt(w) (x - <x>), from x for all samples."""
+        return self._roots * (values - np.mean(self._roots**2 * values))
+
+    def times(self, vector: Array) -> np.ndarray:
+        """O v for all samples, on the host."""
+        backend, xp = self.backend, self.backend.xp
+        by_state = backend.take(vector, self.columns.parameter).reshape(self.columns.states, -1)
+        total = sum(
+            (self._site(span) @ xp.swapaxes(by_state[:, span[0] : span[1]], 0, 1)) * sampled
+            for span, sampled in zip(self.columns.spans, self._sampled)
+        )
+        return self.centred(np.concatenate(self.comm.allgather(backend.download(xp.sum(total, axis=1)))))
+
+    def adjoint_times(self, values: np.ndarray) -> Array:
+        """O† x, from x for all samples."""
+        backend, xp = self.backend, self.backend.xp
+        weighted = self._roots * (values - self._roots * np.mean(self._roots * values))
+        own = backend.upload(weighted[self.own, None].conj().astype(self.columns.dtype))
+        parts = [
+            xp.swapaxes(sampled * own, 0, 1) @ self._site(span)
+            for span, sampled in zip(self.columns.spans, self._sampled)
+        ]
+        return self._sum(backend.take(backend.conj(xp.concatenate(parts, axis=1)).reshape(-1), self.columns.place))
+
+    def gram(self) -> Array:
+        """O O†. The ranks swap their samples for a range of columns each, and add up their shares."""
+        backend, xp, comm = self.backend, self.backend.xp, self.comm
+        mine, stored = comm.share(self.columns.width), self._stored
+        if comm.size > 1:
+            host = backend.download(stored)
+            ranges = (comm.share(self.columns.width, rank) for rank in range(comm.size))
+            stored = backend.upload(np.concatenate(comm.exchange([host[:, part.start : part.stop] for part in ranges])))
+        total = backend.upload(np.zeros((self.samples,) * 2, self.columns.dtype))
+        narrow: list[Array] = []
+        for states, (start, end) in zip(self._states, self.columns.spans):
+            for first in range(max(start, mine.start), min(end, mine.stop), _CHUNK):
+                last = min(first + _CHUNK, end, mine.stop)
+                block = backend.astype(stored[:, first - mine.start : last - mine.start], self.columns.dtype)
+                if last - first < _WIDE_SLICE:
+                    narrow.append((self._one_hot(states)[:, :, None] * block[:, None, :]).reshape(self.samples, -1))
+                else:
+                    on_device = backend.upload(states)
+                    product = block @ backend.adjoint(block)
+                    product *= on_device[:, None] == on_device
+                    total += product
+        for first in range(0, len(narrow), 32):
+            block = xp.concatenate(narrow[first : first + 32], axis=1)
+            total += block @ backend.adjoint(block)
+        total = self._sum(total)
+        roots = backend.upload(self._roots.astype(self.columns.dtype)[:, None])
+        shares = roots * roots / self.samples
+        total -= xp.swapaxes(shares, 0, 1) @ total
+        total -= total @ shares
+        total *= roots
+        total *= xp.swapaxes(roots, 0, 1)
+        return total

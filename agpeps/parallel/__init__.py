@@ -1,0 +1,1 @@
+"""Ranks and threads. They map functions over batches, and know no physics."""

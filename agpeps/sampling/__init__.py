@@ -1,0 +1,1 @@
+"""Walkers, moves, local energies and random streams."""

@@ -1,0 +1,139 @@
+"""The Markov chains. Every rank knows all walkers, and moves its own share of them."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agpeps.errors import InputError, NumericalError
+from agpeps.parallel.team import Team
+from agpeps.peps.gauge import likely_states
+from agpeps.sampling import streams
+from agpeps.sampling.sampler import Amplitudes, Sampler, Samples, Sweeps
+
+_PIECE_SECONDS = 1.0
+_PIECE_BYTES = 1 << 25
+
+
+@dataclass(frozen=True)
+class Walkers:
+    configurations: np.ndarray
+    """[walker, site]"""
+    seed: int
+    sweeps: int = 0
+
+    @property
+    def count(self) -> int:
+        return len(self.configurations)
+
+
+def default_walkers(samples: int, sweeps: int, ranks: int, *, least: int, most: int) -> int:
+    """About `sweeps` samples per walker, and a divisor of `samples` if one is near. But at least one per rank."""
+    target = min(max(samples // sweeps, least), most, samples)
+    near = [count for count in range(target, max(least, (target + 1) // 2) - 1, -1) if samples % count == 0]
+    return max(min(near, key=lambda count: count % 2, default=target), ranks)
+
+
+def amplitudes(team: Team, sampler: Sampler, configurations: np.ndarray) -> Amplitudes:
+    parts = team.map(sampler, "amplitudes", configurations) if len(configurations) else [(np.zeros(0), np.zeros(0))]
+    return Amplitudes(*map(np.concatenate, zip(*parts)))
+
+
+def start_walkers(team: Team, sampler: Sampler, count: int, seed: int) -> Walkers:
+    """Put all walkers on the heaviest of some likely configurations."""
+    model = sampler.model
+    assert model is not None
+    if count < team.comm.size:
+        raise InputError(f"walkers = {count}: each of the {team.comm.size} ranks needs one; raise it or leave it out")
+    scores = np.log(likely_states(sampler.peps) + 1e-12)
+    noise = streams.generator(seed, streams.STARTS)
+    for sizes in (np.linspace(0, 0.5, 4), np.linspace(0.5, 4, 60)):
+        tries = [scores + size * noise.gumbel(size=scores.shape) for size in sizes]
+        candidates = np.array([model.basis.best_configuration(own, model.electrons, model.spin) for own in tries])
+        logs = amplitudes(team, sampler, candidates).logs.round(4)
+        if np.isfinite(logs).any():
+            break
+    best = team.comm.broadcast(candidates[np.nan_to_num(logs, nan=-np.inf).argmax()])
+    return Walkers(np.tile(best.astype(np.int8), (count, 1)), seed)
+
+
+def walk(
+    team: Team,
+    sampler: Sampler,
+    walkers: Walkers,
+    count: int,
+    *,
+    energies: bool = True,
+    derivatives: bool = False,
+    power: float = 2.0,
+) -> tuple[Walkers, Samples]:
+    """Do `count` sweeps. The samples are all walkers', but the derivatives are a list of this rank's batches."""
+    order = Sweeps(walkers.seed, walkers.sweeps, count, energies, derivatives, power)
+    own = team.comm.share(walkers.count)
+    parts: list[Samples] = []
+    if own:
+        mine = walkers.configurations[own.start : own.stop]
+        parts = team.map(sampler, "run", mine, lambda start: (own.start + start, order), max(count, 1))
+    everyone = [part for rank in team.comm.allgather([part[:4] for part in parts]) for part in rank]
+    visited, local_energies, logs, tally = map(np.concatenate, zip(*everyone))
+    samples = Samples(visited, local_energies, logs, tally, [part.derivatives for part in parts])
+    return Walkers(visited[:, -1], walkers.seed, walkers.sweeps + count), samples
+
+
+def walk_soundly(
+    team: Team, sampler: Sampler, walkers: Walkers, count: int, *, derivatives: bool = False, power: float = 2.0
+) -> tuple[Walkers, Samples]:
+    """`walk`, with every sample finite and of non-zero amplitude.
+
+    A walker that is stuck at zero amplitude restarts from another's place. If single precision gives a value that is
+    not finite, the sweeps are repeated in double precision.
+    """
+    for _ in range(4):
+        try:
+            with team.comm.guard():
+                moved, samples = walk(team, sampler, walkers, count, derivatives=derivatives, power=power)
+            if not np.isfinite(samples.energies).all() or np.isnan(samples.logs).any():
+                raise NumericalError("a local energy is not finite")
+        except NumericalError as error:
+            if sampler.accuracy.precision == "double":
+                raise
+            team.note(f"{error}; these sweeps are repeated in double precision")
+            sampler = team.sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"))
+            continue
+        stuck = np.isinf(samples.logs).any(axis=(1, 2))
+        if not stuck.any():
+            return moved, samples
+        sound = moved.configurations[np.isfinite(samples.logs[:, -1]).all(axis=1)]
+        if not len(sound):
+            raise NumericalError("no walker found a configuration with weight: does the state have any in this sector?")
+        team.note(f"{stuck.sum()} walkers were stuck at zero amplitude, and restart from the places of others")
+        places = np.where(stuck[:, None], np.resize(sound, walkers.configurations.shape), walkers.configurations)
+        walkers = replace(walkers, configurations=places)
+    raise NumericalError("walkers keep falling to zero amplitude: raise chi")
+
+
+class Pace:
+    """Chooses how many sweeps make one piece of work. No result depends on the choice."""
+
+    def __init__(self, team: Team, quantities: int = 0) -> None:
+        """A sample holds that many more numbers than the energy."""
+        self._team, self._sweeps, self._started = team, 1, 0.0
+        self._sample_bytes = 32 * (1 + quantities)
+
+    def begin(self, walkers: Walkers, remaining: int) -> int:
+        self._started = time.monotonic()
+        self._sweeps = max(
+            1,
+            min(
+                self._sweeps,
+                remaining,
+                _PIECE_BYTES // (walkers.configurations.size + self._sample_bytes * walkers.count),
+            ),
+        )
+        return self._sweeps
+
+    def end(self) -> None:
+        seconds = max(self._team.comm.allgather(time.monotonic() - self._started))
+        # The first sweep of a piece cannot reuse boundaries, so slow pieces still take a few.
+        fitting = self._sweeps * _PIECE_SECONDS / (seconds + 1e-6)
+        self._sweeps = int(min(4 * self._sweeps, max(fitting, min(4, 20 * fitting), 1)))

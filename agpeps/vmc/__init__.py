@@ -1,1 +1,0 @@
-"""Variational Monte Carlo: walkers, estimators, statistics and optimisers."""
