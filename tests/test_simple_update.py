@@ -6,6 +6,7 @@ from support import disordered, random_state, updated
 
 import agpeps
 from agpeps.api.state import peps_of
+from agpeps.arrays.forms import SWITCH
 from agpeps.arrays.registry import get_backend
 from agpeps.peps import exact, starts
 from agpeps.peps.evolution import schedule
@@ -83,6 +84,7 @@ def test_a_failed_decomposition_falls_back_to_the_same_state(monkeypatch, caplog
             raise np.linalg.LinAlgError("did not converge")
         return np.linalg.eigh(matrix)
 
+    monkeypatch.setenv(SWITCH, "portable")
     monkeypatch.setattr(get_backend(), "lowest_eigenpairs", flaky)
     again = agpeps.simple_update(model, 4, start="neel", dt=0.15, sweeps=16, tol=0)
     assert "did not converge" in caplog.text

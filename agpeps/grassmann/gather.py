@@ -79,7 +79,7 @@ def plan(backend: Backend, source: Layout, target: Layout, order: tuple[int, ...
     sign = stored.astype(np.int8)
     if signs != NO_SIGNS:
         parities = joint([(leg.array() & 1) << axis for axis, leg in enumerate(target.legs)])
-        sign *= _sign_table(len(order), signs)[parities]
+        sign *= sign_table(len(order), signs)[parities]
     index, factor = np.zeros(target.size, np.int64), np.zeros(target.size, np.int8)
     index[place], factor[place] = found, sign
     in_place = source.size == target.size and np.array_equal(found, place)
@@ -90,7 +90,7 @@ def plan(backend: Backend, source: Layout, target: Layout, order: tuple[int, ...
 
 
 @table_cache
-def _sign_table(legs: int, signs: Signs) -> np.ndarray:
+def sign_table(legs: int, signs: Signs) -> np.ndarray:
     """The sign for each pattern of parities, where bit i is the parity of leg i."""
     patterns = np.arange(1 << legs)
     exponent = np.zeros_like(patterns)

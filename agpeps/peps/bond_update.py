@@ -10,13 +10,14 @@ truncated factor of the small tensor in the middle. So a site is read twice, and
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from agpeps.arrays import linalg
 from agpeps.arrays.backend import Array, Backend
 from agpeps.arrays.cache import table_cache
+from agpeps.arrays.forms import TwoForms
 from agpeps.errors import NumericalError
 from agpeps.grassmann.contract import tensordot
 from agpeps.grassmann.decompose import factor_layouts, kept_counts
@@ -31,10 +32,28 @@ from agpeps.grassmann.layout import (
 )
 from agpeps.grassmann.tensor import GrassmannTensor, from_blocks, permuted
 
+if TYPE_CHECKING:
+    from agpeps.peps.compiled.site import PackedSite
+
 CUTOFF = 1e-6
 """Weights below this share of the largest are dropped: the Gram matrices resolve little more."""
 
-_SHIFT = 1e-13
+SHIFT = 1e-13
+"""The share by which the diagonal of a Gram matrix is raised, so that it stays positive definite."""
+
+Site: TypeAlias = "GrassmannTensor | PackedSite"
+"""A site tensor as either form of the update leaves it."""
+
+Updated: TypeAlias = tuple[Site, Site, np.ndarray]
+"""The two sites, with legs [others, p, bond], and the new weights, which have norm 1."""
+
+
+class BondEnd(NamedTuple):
+    site: Site
+    order: tuple[int, ...]
+    """Puts the legs as [others, p, bond]."""
+    environment: tuple[np.ndarray, ...]
+    """The weights of the three others."""
 
 
 class Reduced(NamedTuple):
@@ -45,18 +64,37 @@ class Reduced(NamedTuple):
     inverse: list[Array]
 
 
+def apply_gate(first: BondEnd, second: BondEnd, weights: np.ndarray, gate: GrassmannTensor, D: int) -> Updated:
+    """The whole update. `first` is the earlier site, whose end of the bond is the dual one."""
+    return update_bond(reduce_end(first), reduce_end(second), weights, gate, D)
+
+
+APPLY_GATE = TwoForms("agpeps_apply_gate", apply_gate, "agpeps.peps.compiled.update:apply_gate")
+
+
+def tensor_of(site: Site) -> GrassmannTensor:
+    return site if isinstance(site, GrassmannTensor) else site.unpacked()
+
+
+def reduce_end(end: BondEnd) -> Reduced:
+    a, b, c = end.environment
+    return reduce_site(tensor_of(end.site), end.order, (a[:, None, None] * b[:, None] * c).ravel())
+
+
 def reduce_site(tensor: GrassmannTensor, order: tuple[int, ...], environment: np.ndarray | None = None) -> Reduced:
     """Cholesky QR of a site. `order` puts its legs as [others, p, bond], and `environment` weights the others."""
     backend = tensor.backend
     layout, r_layout = _site_layouts(backend, tensor.layout, order)
     site = tensor.relaid(layout, order)
+    if not layout.size:
+        raise NumericalError("the state vanished: a tensor has no elements")
     pairs = []
     blocks = site.blocks()
     if environment is not None:
         blocks = [block * backend.upload(environment[rows]) for block, rows in zip(blocks, _row_tables(layout))]
     for weighted in blocks:
         gram = backend.adjoint(weighted) @ weighted
-        gram = gram + (_SHIFT * gram + _SHIFT**2) * linalg.identity(backend, gram.shape[-1])
+        gram = gram + (SHIFT * gram + SHIFT**2) * linalg.identity(backend, gram.shape[-1])
         pairs.append(backend.cholesky_with_inverse(gram))
     factors, inverses = map(list, zip(*pairs))
     return Reduced(site, from_blocks(backend, r_layout, factors), inverses)
@@ -79,6 +117,8 @@ def truncate(
     """U, the D leading values scaled to norm 1, and V†, between the first `split` legs in `order` and the rest."""
     pair = pair.relaid(_pair_layout(pair.backend, pair.layout, order, split), order)
     backend, layout, blocks = pair.backend, pair.layout, pair.blocks()
+    if not layout.size:
+        raise NumericalError("the state vanished under a gate")
     if layout.pad:
         stacked, vectors = linalg.gram_eigh(backend, blocks[0])
         squares = [part[: min(shape)] for part, shape in zip(stacked, layout.shapes)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agpeps.models.model import Model
-from agpeps.peps.simple_update import Gates, WeightedPeps, make_gates, spectral_change
+from agpeps.peps.simple_update import Each, Gates, WeightedPeps, in_turn, make_gates, spectral_change
 
 log = logging.getLogger("agpeps")
 
@@ -55,7 +55,14 @@ class Position:
 
 class Evolution:
     def __init__(
-        self, state: WeightedPeps, model: Model, pinned: Model, phases: list[Phase], tol: float, position: Position
+        self,
+        state: WeightedPeps,
+        model: Model,
+        pinned: Model,
+        phases: list[Phase],
+        tol: float,
+        position: Position,
+        each: Each = in_turn,
     ) -> None:
         self.state = state
         self.model = model
@@ -63,6 +70,7 @@ class Evolution:
         self.phases = phases
         self.tol = tol
         self.position = position
+        self.each = each
         self._gates: dict[int, Gates] = {}
 
     @property
@@ -72,19 +80,19 @@ class Evolution:
     def advance(self) -> None:
         """A pass forwards and one backwards, which make a symmetric step. Weights are compared only after both."""
         at, state = self.position, self.state
-        phase, tensor = self.phases[at.phase], state.tensors[0]
+        phase = self.phases[at.phase]
         if at.phase not in self._gates:
             model = self.pinned if phase.pinned else self.model
-            self._gates = {at.phase: make_gates(tensor.backend, model, tensor.symmetry, phase.dt, tensor.dtype)}
+            self._gates = {at.phase: make_gates(state.backend, model, state.symmetry, phase.dt, state.dtype)}
         before = state.spectra()
         passes = min(2, phase.sweeps - at.sweeps_in_phase)
         for number in range(passes):
-            state.apply(self._gates[at.phase], phase.D, backwards=number == 1)
+            state.apply(self._gates[at.phase], phase.D, backwards=number == 1, each=self.each)
         at.sweeps += passes
         at.sweeps_in_phase += passes
         at.change = spectral_change(before, state.spectra()) / passes
         if at.sweeps_in_phase % 4 == 0:
-            self._hold_sector(tensor.symmetry)
+            self._hold_sector(state.symmetry)
         if at.change < self.tol or at.sweeps_in_phase >= phase.sweeps:
             at.phase, at.sweeps_in_phase = at.phase + 1, 0
 

@@ -1,24 +1,39 @@
 """A PEPS with its bond weights kept apart, and passes of gates over it."""
 
 import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agpeps.arrays.backend import Backend, dtype_for
+from agpeps.errors import InputError
 from agpeps.grassmann.operators import operator
 from agpeps.grassmann.tensor import GrassmannTensor
-from agpeps.models.lattice import Bond
+from agpeps.models.lattice import Bond, Lattice
 from agpeps.models.model import Model
-from agpeps.peps.bond_update import CUTOFF, Reduced, reduce_site, update_bond
+from agpeps.peps.bond_update import APPLY_GATE, CUTOFF, BondEnd, Site, reduce_end, tensor_of
 from agpeps.peps.corner_update import End, update_corner
 from agpeps.peps.gauge import local_probabilities, scale_bonds
 from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps, bond_axes, bonds_by_end
 
 Gates = dict[Bond, GrassmannTensor]
 
+Each = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Maps a function over independent items, perhaps on several threads, and returns the results in order."""
+
+THREADS_FROM = 12
+"""The size of the largest bond from which threads gain more than they lose in waiting for the interpreter."""
+
 _SITE_ORDER = (PHYSICAL, UP, LEFT, DOWN, RIGHT)
 _ONE = np.ones(1)
+
+
+def in_turn(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    return [function(item) for item in items]
 
 
 def make_gates(backend: Backend, model: Model, symmetry: str, dt: float, dtype: str) -> Gates:
@@ -35,17 +50,34 @@ def make_gates(backend: Backend, model: Model, symmetry: str, dt: float, dtype: 
     return gates
 
 
+class Spectra(NamedTuple):
+    """All bond weights in one list."""
+
+    labels: np.ndarray
+    """Three lines: each weight's place among those of its charge, that charge, and the number of its bond."""
+    weights: np.ndarray
+
+
 class WeightedPeps:
     """Site tensors without their bond weights. Each keeps the order of legs that its last update left."""
 
     def __init__(self, bare: Peps) -> None:
         assert bare.weights is not None
+        bare.check_structure()  # compiled code checks no bounds
+        for bond, weights in bare.weights.items():
+            if weights.shape != (bare.tensors[bond[0]].legs[bond_axes(bare.lattice, bond)[0]].size,):
+                raise InputError(f"the weights of the bond between sites {bond} do not match its legs")
         self._template = bare
         self.lattice = bare.lattice
-        self.tensors = list(bare.tensors)
-        self.weights = dict(bare.weights)
-        self.orders: list[tuple[int, ...]] = [_SITE_ORDER] * len(self.tensors)
+        self.backend, self.symmetry, self.dtype = bare.backend, bare.symmetry, bare.tensors[0].dtype
+        self.sites: list[Site] = list(bare.tensors)
+        self.weights = {bond: np.array(weights, np.float64) for bond, weights in bare.weights.items()}
+        self.orders: list[tuple[int, ...]] = [_SITE_ORDER] * len(self.sites)
         self._bond_at = bonds_by_end(self.lattice)
+
+    @property
+    def tensors(self) -> tuple[GrassmannTensor, ...]:
+        return tuple(map(tensor_of, self.sites))
 
     @classmethod
     def of(cls, peps: Peps, model: Model) -> "WeightedPeps":
@@ -57,7 +89,7 @@ class WeightedPeps:
         }
         scaled = peps.astype(dtype).mapped(lambda tensor: tensor / xp.max(xp.abs(tensor.data)))
         state = cls(replace(scaled, weights=weights))
-        state.tensors = [state._weighted(site, -0.5) for site in range(peps.lattice.sites)]
+        state.sites = [state._weighted(site, -0.5) for site in range(peps.lattice.sites)]
         if peps.weights is None:
             identity = make_gates(peps.backend, model, peps.symmetry, 0.0, dtype)
             identity = {bond: identity[bond] for bond in weights}
@@ -67,7 +99,7 @@ class WeightedPeps:
 
     def copy(self) -> "WeightedPeps":
         twin = copy.copy(self)
-        twin.tensors, twin.weights, twin.orders = list(self.tensors), dict(self.weights), list(self.orders)
+        twin.sites, twin.weights, twin.orders = list(self.sites), dict(self.weights), list(self.orders)
         return twin
 
     def bare(self) -> Peps:
@@ -79,16 +111,26 @@ class WeightedPeps:
         tensors = (self._weighted(site, 0.5) for site in range(self.lattice.sites))
         return replace(self._template, tensors=tuple(t / t.norm() for t in tensors), weights=dict(self.weights))
 
-    def apply(self, gates: Gates, D: int, *, backwards: bool) -> None:
-        """One pass over the gates."""
-        for bond in reversed(gates) if backwards else gates:
-            if bond not in self.weights:
-                self._cross(bond, gates[bond], D, backwards=backwards)
-                continue
-            first, second = (self._reduce(site, axis) for site, axis in zip(bond, bond_axes(self.lattice, bond)))
-            self.tensors[bond[0]], self.tensors[bond[1]], self.weights[bond] = update_bond(
-                first, second, self.weights[bond], gates[bond], D
-            )
+    def apply(self, gates: Gates, D: int, *, backwards: bool, each: Each = in_turn) -> None:
+        """One pass over the gates. `each` shares out the rows or columns, which changes no bit of the result."""
+        apply_gate, lattice = APPLY_GATE.on(self.backend), self.lattice
+        if not APPLY_GATE.is_compiled(self.backend) or max(map(len, self.weights.values()), default=0) < THREADS_FROM:
+            each = in_turn
+
+        def along(line: list[Bond]) -> None:
+            for bond in line:
+                (first, second), axes = bond, bond_axes(lattice, bond)
+                self.sites[first], self.sites[second], self.weights[bond] = apply_gate(
+                    self._end(first, axes[0]), self._end(second, axes[1]), self.weights[bond], gates[bond], D
+                )
+
+        for on_bonds, pairs in groupby(reversed(gates) if backwards else gates, self.weights.__contains__):
+            if on_bonds:
+                for _, parallel in groupby(pairs, lattice.is_vertical):
+                    each(along, _lines(lattice, list(parallel)))
+            else:
+                for pair in pairs:
+                    self._cross(pair, gates[pair], D, backwards=backwards)
 
     def _cross(self, pair: Bond, gate: GrassmannTensor, D: int, *, backwards: bool) -> None:
         """The gate of a diagonal. It goes round the upper corner forwards, and round the lower one backwards."""
@@ -98,25 +140,26 @@ class WeightedPeps:
         bonds = [(min(site, middle), max(site, middle)) for site in pair]
         axes = [dict(zip(bond, bond_axes(self.lattice, bond))) for bond in bonds]
         carried, other = (
-            End(self._reduce(site, own[site]), self.weights[bond], site < middle)
+            End(reduce_end(self._end(site, own[site])), self.weights[bond], site < middle)
             for site, own, bond in zip(pair, axes, bonds)
         )
         inner = [own[middle] for own in axes]
         old, order = self.orders[middle], (*(axis for axis in _SITE_ORDER if axis not in inner), *inner)
         x, y = (np.maximum(self._weights_at(middle, axis), CUTOFF**2) for axis in order[1:3])
-        tensor = self.tensors[middle].transpose(tuple(map(old.index, order))).scale(1, x).scale(2, y)
-        (self.tensors[pair[0]], tensor, self.tensors[pair[1]]), weights = update_corner(carried, tensor, other, gate, D)
-        self.tensors[middle], self.orders[middle] = tensor.scale(1, 1 / x).scale(2, 1 / y), order
+        tensor = tensor_of(self.sites[middle]).transpose(tuple(map(old.index, order))).scale(1, x).scale(2, y)
+        (self.sites[pair[0]], tensor, self.sites[pair[1]]), weights = update_corner(carried, tensor, other, gate, D)
+        self.sites[middle], self.orders[middle] = tensor.scale(1, 1 / x).scale(2, 1 / y), order
         self.weights.update(zip(bonds, weights))
 
-    def spectra(self) -> list[dict[tuple[int, int], float]]:
-        """Each bond's weights, by their charge and their place within that charge."""
-        spectra = []
-        for bond, weights in self.weights.items():
-            axis = self.orders[bond[0]].index(bond_axes(self.lattice, bond)[0])
-            charges = self.tensors[bond[0]].legs[axis].charges
-            spectra.append({(c, i - charges.index(c)): w for i, (c, w) in enumerate(zip(charges, weights.tolist()))})
-        return spectra
+    def spectra(self) -> Spectra:
+        legs = [np.zeros(0, np.int64)]
+        for bond in self.weights:
+            site, axis = self.sites[bond[1]], self.orders[bond[1]].index(bond_axes(self.lattice, bond)[1])
+            legs.append(site.legs[axis].array() if isinstance(site, GrassmannTensor) else site.legs[axis])
+        bonds = np.repeat(np.arange(len(legs)) - 1, [len(leg) for leg in legs])
+        order, starts = _sorted_runs(labels := np.array([np.concatenate(legs), bonds]))
+        places = np.arange(len(order)) - np.maximum.accumulate(np.arange(len(order)) * starts)
+        return Spectra(np.vstack([places, labels[:, order]]), np.concatenate([[], *self.weights.values()])[order])
 
     def hold_sector(self, values: np.ndarray, target: int) -> float:
         """Steer the sum over sites of `values[state]` back to `target`, and return how far it had drifted.
@@ -124,34 +167,70 @@ class WeightedPeps:
         The tool is exp(x Σ values), which is a constant within the sampled sector. So it leaves the sampled state
         as it is, but makes the next truncations keep what matters to that sector.
         """
-        chances = np.array([local_probabilities(self._weighted(site, 1.0)) for site in range(self.lattice.sites)])
+        chances = np.array([self._probabilities(site) for site in range(self.lattice.sites)])
         means = chances @ values
         drift, variance = means.sum() - target, (chances @ values**2 - means**2).sum()
         if abs(drift) > 0.1:
             factors = np.exp(np.clip(-drift / (variance + 1), -0.5, 0.5) * values)
-            self.tensors = [t.scale(order.index(PHYSICAL), factors) for t, order in zip(self.tensors, self.orders)]
+            self.sites = [
+                own.scale(order.index(PHYSICAL), factors) if isinstance(own, GrassmannTensor) else own.scaled(factors)
+                for own, order in zip(self.sites, self.orders)
+            ]
         return float(drift)
 
-    def _reduce(self, site: int, axis: int) -> Reduced:
-        others = [other for other in _SITE_ORDER[1:] if other != axis]
-        a, b, c = (self._weights_at(site, other) for other in others)
-        old, self.orders[site] = self.orders[site], (*others, PHYSICAL, axis)
-        environment = (a[:, None, None] * b[:, None] * c).ravel()
-        return reduce_site(self.tensors[site], tuple(map(old.index, self.orders[site])), environment)
+    def _probabilities(self, site: int) -> np.ndarray:
+        own = self.sites[site]
+        if isinstance(own, GrassmannTensor):
+            return local_probabilities(self._weighted(site, 1.0))
+        return own.probabilities([self._weights_at(site, axis) for axis in self.orders[site] if axis != PHYSICAL])
+
+    def _end(self, site: int, axis: int) -> BondEnd:
+        """A site as the update of one of its bonds takes it. Its order becomes the one that the update will leave."""
+        new, order = _facing(self.orders[site], axis)
+        self.orders[site], weights = new, self._weights_at
+        return BondEnd(self.sites[site], order, (weights(site, new[0]), weights(site, new[1]), weights(site, new[2])))
 
     def _weights_at(self, site: int, axis: int) -> np.ndarray:
         bond = self._bond_at.get((site, axis))
         return self.weights[bond] if bond else _ONE
 
     def _ordered(self, site: int) -> GrassmannTensor:
-        return self.tensors[site].transpose(tuple(map(self.orders[site].index, _SITE_ORDER)))
+        return tensor_of(self.sites[site]).transpose(tuple(map(self.orders[site].index, _SITE_ORDER)))
 
     def _weighted(self, site: int, power: float) -> GrassmannTensor:
         factors = [np.maximum(self._weights_at(site, axis), CUTOFF**2) ** power for axis in _SITE_ORDER[1:]]
         return scale_bonds(self._ordered(site), factors)
 
 
-def spectral_change(old: list[dict[tuple[int, int], float]], new: list[dict[tuple[int, int], float]]) -> float:
+@cache
+def _facing(old: tuple[int, ...], axis: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The order [others, p, axis] of a site's legs, and the permutation that leads there from the order `old`."""
+    new = (*(other for other in _SITE_ORDER[1:] if other != axis), PHYSICAL, axis)
+    return new, tuple(map(old.index, new))
+
+
+def _lines(lattice: Lattice, bonds: list[Bond]) -> list[list[Bond]]:
+    """Sort bonds of one direction into their rows or columns, which share no site. Each keeps its order."""
+    lines: dict[int, list[Bond]] = {}
+    across = lattice.is_vertical(bonds[0])
+    for bond in bonds:
+        lines.setdefault(lattice.place(bond[0])[across], []).append(bond)
+    return list(lines.values())
+
+
+def _sorted_runs(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The stable order of the columns of `labels`, and for each in that order, whether it differs from the last."""
+    order = np.lexsort(labels)
+    ordered, starts = labels[:, order], np.ones(len(order), bool)
+    starts[1:] = (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)
+    return order, starts
+
+
+def spectral_change(old: Spectra, new: Spectra) -> float:
     """The mean over bonds of |new - old| / |old|, compared sector by sector."""
-    changes = [sum((a.get(key, 0) - b.get(key, 0)) ** 2 for key in sorted(a | b)) ** 0.5 for a, b in zip(old, new)]
-    return float(np.mean(changes)) if changes else 0.0
+    if not len(old.weights):
+        return 0.0
+    labels = np.hstack([old.labels, new.labels])
+    order, starts = _sorted_runs(labels)
+    changes = np.add.reduceat(np.concatenate([-old.weights, new.weights])[order], np.flatnonzero(starts))
+    return float(np.sqrt(np.bincount(labels[-1, order[starts]], changes**2)).mean())
