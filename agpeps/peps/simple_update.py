@@ -73,7 +73,8 @@ class WeightedPeps:
         self.sites: list[Site] = list(bare.tensors)
         self.weights = {bond: np.array(weights, np.float64) for bond, weights in bare.weights.items()}
         self.orders: list[tuple[int, ...]] = [_SITE_ORDER] * len(self.sites)
-        self._bond_at = bonds_by_end(self.lattice)
+        at = bonds_by_end(self.lattice)
+        self._bond_at = [[at.get((site, axis)) for axis in _SITE_ORDER] for site in range(len(self.sites))]
 
     @property
     def tensors(self) -> tuple[GrassmannTensor, ...]:
@@ -155,7 +156,7 @@ class WeightedPeps:
         legs = [np.zeros(0, np.int64)]
         for bond in self.weights:
             site, axis = self.sites[bond[1]], self.orders[bond[1]].index(bond_axes(self.lattice, bond)[1])
-            legs.append(site.legs[axis].array() if isinstance(site, GrassmannTensor) else site.legs[axis])
+            legs.append(site.legs[axis].array() if isinstance(site, GrassmannTensor) else site.inflow(axis))
         bonds = np.repeat(np.arange(len(legs)) - 1, [len(leg) for leg in legs])
         order, starts = _sorted_runs(labels := np.array([np.concatenate(legs), bonds]))
         places = np.arange(len(order)) - np.maximum.accumulate(np.arange(len(order)) * starts)
@@ -191,7 +192,7 @@ class WeightedPeps:
         return BondEnd(self.sites[site], order, (weights(site, new[0]), weights(site, new[1]), weights(site, new[2])))
 
     def _weights_at(self, site: int, axis: int) -> np.ndarray:
-        bond = self._bond_at.get((site, axis))
+        bond = self._bond_at[site][axis]
         return self.weights[bond] if bond else _ONE
 
     def _ordered(self, site: int) -> GrassmannTensor:

@@ -1,5 +1,6 @@
 """The compiled simple update, judged by the portable one."""
 
+import signal
 import subprocess
 import sys
 import threading
@@ -22,7 +23,7 @@ from agpeps.io.peps_format import peps_from_tree, peps_to_tree
 from agpeps.peps import bond_update, simple_update, starts
 from agpeps.peps.bond_update import BondEnd
 from agpeps.peps.compiled import truncation, update
-from agpeps.peps.compiled.site import PackedSite, packed, transposed
+from agpeps.peps.compiled.site import PackedSite, packed
 from agpeps.peps.evolution import Evolution, Phase, Position
 from agpeps.peps.simple_update import WeightedPeps, in_turn, make_gates, spectral_change
 
@@ -112,14 +113,13 @@ def test_both_forms_agree_on_a_bond(symmetry, basis, complex_):
 
 
 @pytest.mark.parametrize("symmetry", SYMMETRIES)
-def test_a_packed_site_is_transposed_as_any_tensor(symmetry):
+def test_packing_keeps_a_tensor(symmetry):
     generator = np.random.default_rng(2)
-    for _ in range(30):
+    for _ in range(10):
         tensor = random_bond(generator, symmetry, BASES["electrons"], False)[0].site
-        order = tuple(generator.permutation(5).tolist())
-        ours, theirs = transposed(packed(tensor), order).unpacked(), tensor.transpose(order, split=3)
-        assert ours.layout.legs == theirs.layout.legs
-        np.testing.assert_array_equal(ours.data, theirs.data)
+        again = packed(tensor).unpacked()
+        assert again.legs == tensor.legs
+        np.testing.assert_array_equal(again.to_dense(), tensor.to_dense())
 
 
 @pytest.mark.parametrize("complex_", [False, True])
@@ -231,14 +231,29 @@ def test_weights_that_do_not_fit_the_legs_are_refused():
         WeightedPeps(replace(start, weights={bond: np.ones(2) for bond in model.lattice.bonds}))
 
 
-@pytest.mark.parametrize(("step", "failure"), [("_find_values", truncation._NOT_CONVERGED), ("_find_vectors", False)])
-def test_a_failed_eigensolver_hands_over_to_the_portable_form(step, failure, monkeypatch, caplog):
+def test_a_failed_eigensolver_hands_over_to_the_portable_form(monkeypatch, caplog):
     bond = random_bond(np.random.default_rng(5), "U1", BASES["electrons"], False)
     expected = update.apply_gate(*bond, 4)
     assert not caplog.text
-    monkeypatch.setattr(truncation, step, lambda *arguments: failure)
+    monkeypatch.setattr(update, "_update", lambda *arguments: (truncation.NOT_CONVERGED, None, None, None))
     assert_same_update(expected, update.apply_gate(*bond, 4))
     assert "did not converge" in caplog.text
+
+
+def test_an_interrupt_during_a_compiled_call_arrives_as_itself():
+    """Python code that ran while the results are handed over would take the signal, and garble its exception."""
+    bond = random_bond(np.random.default_rng(6), "Z2", BASES["electrons"], False)
+    update.apply_gate(*bond, 8)
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for _ in range(20):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, 0.002)
+                for _ in range(10**4):
+                    update.apply_gate(*bond, 8)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
 
 
 def test_spectra_are_compared_sector_by_sector():

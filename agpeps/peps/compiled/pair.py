@@ -12,29 +12,30 @@ the pair need no further sign. The two cancel unless k' is even and the gate cha
 
 import numpy as np
 
-from agpeps.arrays.jit import kernel, part
-from agpeps.peps.compiled.matrix import ABSENT, MASKS, NO_LEG, Matrix, Table, arranged
-from agpeps.peps.compiled.reduction import Reduced
+from agpeps.peps.compiled.matrix import ABSENT, Matrix, Table, arranged
+from agpeps.peps.compiled.steps import allocating_step, empty, step
 
 
-def gated_pair(first: Reduced, second: Reduced, weights: np.ndarray, gate: np.ndarray) -> tuple[Matrix, np.ndarray]:
-    """Return the tables and the elements of the pair. Its rows are (k, p), and its columns (k', p')."""
-    left, right = first.site.matrix, second.site.matrix
-    physical, bond = second.site.legs[3:]
-    pair = arranged((NO_LEG, first.leg, physical, second.leg, physical), 0, MASKS[first.site.symmetry])
-    data = np.zeros(pair.size, gate.dtype)
-    _apply_gate(
-        left.blocks, left.column_places, first.r,
-        right.blocks, right.column_places, second.r, second.leg,
-        physical, bond, weights, gate,
-        pair.row_places, pair.column_places, data,
-        np.empty(len(bond)), np.empty((left.widest, right.widest), gate.dtype),
-    )  # fmt: skip
-    return pair, data
+@allocating_step
+def arranged_pair(left: np.ndarray, right: np.ndarray, physical: np.ndarray, mask: int) -> tuple[Matrix, Table, Table]:
+    """The tables of [nothing, k, p | k', p'], from the charges of k, k' and p."""
+    legs = empty((5, len(left) + len(right) + len(physical)), np.int64)
+    legs[0, 0] = 0
+    _copy(left, legs, 1)
+    _copy(physical, legs, 2)
+    _copy(right, legs, 3)
+    _copy(physical, legs, 4)
+    return arranged(legs, (1, len(left), len(physical), len(right), len(physical)), 0, mask)
 
 
-@kernel
-def _apply_gate(
+@step
+def _copy(leg: np.ndarray, legs: np.ndarray, axis: int) -> None:
+    for index in range(len(leg)):
+        legs[axis, index] = leg[index]
+
+
+@step
+def fill_pair(
     left_blocks: Table,
     left_places: Table,
     left_r: np.ndarray,
@@ -53,6 +54,8 @@ def _apply_gate(
     product: np.ndarray,
 ) -> None:
     """A charge of the bond and a q pick one block of R, and neighbouring columns in it. So it is with R' and q'."""
+    for at in range(len(pair)):
+        pair[at] = 0
     states, size = len(physical), len(bond)
     for b in range(size):
         count = _sector_weights(bond, weights, b, sector_weights)
@@ -83,7 +86,7 @@ def _apply_gate(
                             pair[start + column_places[column + j * states].offset] += element * product[i, j]
 
 
-@part
+@step
 def _sector_weights(bond: np.ndarray, weights: np.ndarray, b: int, found: np.ndarray) -> int:
     """Collect and count the weights of all indices with the charge of `b`. There are none unless `b` is the first."""
     count = 0

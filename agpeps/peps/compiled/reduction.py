@@ -1,46 +1,54 @@
 """The two steps that read a whole site: its Cholesky QR before the gate, and Q times a new factor afterwards."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from agpeps.arrays.jit import kernel
 from agpeps.peps.compiled.lapack import LOWER, PLAIN, RIGHT, gemm, herk, potrf, trsm
-from agpeps.peps.compiled.matrix import ABSENT, MASKS, Table, arranged, find_block
-from agpeps.peps.compiled.site import PackedSite
-
-_FAILED = -1
+from agpeps.peps.compiled.matrix import ABSENT, Matrix, Table, arranged, find_block
+from agpeps.peps.compiled.steps import allocating_step, empty, step
 
 
-class Reduced(NamedTuple):
-    site: PackedSite
-    """Legs [others | p, bond]."""
-    r: np.ndarray
-    """[k, offset of a column]. A block has as many k as columns, and they start at its `first_column`."""
-    leg: np.ndarray
-    """The charge of each k."""
+@allocating_step
+def reduce_site(
+    site: Matrix, data: np.ndarray, charge: int, a: np.ndarray, b: np.ndarray, c: np.ndarray, shift: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return R[k, offset of a column] and the charge of each k. `a`, `b` and `c` weight the three other legs.
+
+    A block has as many k as columns, and they start at its `first_column`. If a Gram matrix is not finite and positive
+    definite, there is no k at all.
+    """
+    r, leg = empty((len(site.columns), site.widest), data.dtype), empty((len(site.columns),), np.int64)
+    weighted = empty((site.tallest * site.widest,), data.dtype)
+    return r, leg[: _factorise(site.blocks, site.rows, data, charge, a, b, c, shift, r, leg, weighted)]
 
 
-def reduce_site(site: PackedSite, environment: tuple[np.ndarray, ...], shift: float) -> Reduced | None:
-    """`environment` weights the three other legs. There is no result if a Gram matrix is not positive definite."""
-    matrix, dtype = site.matrix, site.data.dtype
-    r, leg = np.zeros((len(matrix.columns), matrix.widest), dtype), np.empty(len(matrix.columns), np.int64)
-    weighted = np.empty(matrix.tallest * matrix.widest, dtype)
-    count = _factorise(matrix.blocks, matrix.rows, site.data, site.charge, *environment, shift, r, leg, weighted)
-    return None if count == _FAILED else Reduced(site, r, leg[:count])
-
-
-def expand(reduced: Reduced, factor: np.ndarray, bond: np.ndarray) -> PackedSite:
+@allocating_step
+def expand(
+    old: Matrix, source: np.ndarray, charge: int, mask: int, r: np.ndarray, factor: np.ndarray, bond: np.ndarray
+) -> tuple[Matrix, np.ndarray]:
     """Return Q times `factor[bond, k, p]`, as the site times (1 / R) times the factor."""
-    site = reduced.site
-    legs, old = (*site.legs[:4], bond), site.matrix
-    new = old if bond.tobytes() == site.legs[4].tobytes() else arranged(legs, site.charge, MASKS[site.symmetry])
-    data, small = np.empty(new.size, factor.dtype), np.empty(old.widest * new.widest, factor.dtype)
-    _expand(old.blocks, site.data, reduced.r, factor, new.blocks, new.columns, data, small)
-    return PackedSite(site.symmetry, site.charge, legs, site.duals, new, data)
+    sizes, new = old.shape, old
+    legs = empty((5, max(old.legs.shape[1], len(bond))), np.int64)
+    if _replace_bond(old.legs, sizes, bond, legs):
+        new = arranged(legs, (sizes[0], sizes[1], sizes[2], sizes[3], len(bond)), charge, mask)[0]
+    target, small = empty((new.size,), source.dtype), empty((old.widest * new.widest,), source.dtype)
+    _expand(old.blocks, source, r, factor, new.blocks, new.columns, target, small)
+    return new, target
 
 
-@kernel
+@step
+def _replace_bond(old: np.ndarray, shape: tuple[int, ...], bond: np.ndarray, legs: np.ndarray) -> bool:
+    """Fill `legs` with `bond` in the last place, and tell whether that changes anything."""
+    for axis in range(4):
+        for index in range(shape[axis]):
+            legs[axis, index] = old[axis, index]
+    changed = len(bond) != shape[4]
+    for index in range(len(bond)):
+        legs[4, index] = bond[index]
+        changed = changed or bond[index] != old[4, index]
+    return changed
+
+
+@step
 def _factorise(
     blocks: Table,
     rows: Table,
@@ -68,14 +76,16 @@ def _factorise(
         herk(LOWER, PLAIN, width, block.height, 1.0, weighted, width, 0.0, r[count], stride)
         for j in range(width):
             r[count + j, j] += shift * r[count + j, j] + shift * shift
+            for i in range(j):
+                r[count + j, i] = 0
             leg[count + j] = block.charge - charge
-        if potrf(LOWER, width, r[count], stride):
-            return _FAILED
+        if potrf(LOWER, width, r[count], stride) or not r[count + width - 1, width - 1].real < np.inf:
+            return 0
         count += width
     return count
 
 
-@kernel
+@step
 def _expand(
     old_blocks: Table,
     old_data: np.ndarray,

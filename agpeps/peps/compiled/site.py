@@ -1,25 +1,23 @@
 """A site tensor as the compiled update keeps it: plain arrays, with no `Layout` to be built or looked up."""
 
 from collections.abc import Sequence
-from functools import cache
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agpeps.arrays.jit import kernel, part
+from agpeps.arrays.cache import table_cache
+from agpeps.arrays.jit import kernel
 from agpeps.arrays.registry import get_backend
 from agpeps.errors import InputError
-from agpeps.grassmann.gather import Signs, exchanges, sign_table
-from agpeps.grassmann.layout import make_layout
+from agpeps.grassmann.layout import Layout, block_indices, make_layout
 from agpeps.grassmann.legs import make_leg
 from agpeps.grassmann.tensor import GrassmannTensor
-from agpeps.peps.compiled.matrix import MASKS, Matrix, Table, arranged
+from agpeps.peps.compiled.matrix import BLOCK, LINE, Matrix, Table
+from agpeps.peps.compiled.steps import allocating_step, memory_of
 
-_LEGS = 5
-_ROW_LEGS = 3
-_COLUMN_SHIFT, _ROW_SHIFT = _LEGS, 32
-_PARITY_BITS, _BELOW_ROW = (1 << _COLUMN_SHIFT) - 1, (1 << _ROW_SHIFT) - 1
+_LARGEST_CHARGE = 1 << 60
+"""Below this, sums over five legs fit in 64 bits, so compiled code and `Layout` agree on which elements exist."""
 
 
 class PackedSite(NamedTuple):
@@ -27,19 +25,24 @@ class PackedSite(NamedTuple):
 
     symmetry: str
     charge: int
-    legs: tuple[np.ndarray, ...]
     duals: tuple[bool, ...]
     matrix: Matrix
     data: np.ndarray
 
+    def inflow(self, axis: int) -> np.ndarray:
+        """What each index of a leg adds to the charge."""
+        return self.matrix.legs[axis, : self.matrix.shape[axis]]
+
     def unpacked(self) -> GrassmannTensor:
-        symmetry = self.symmetry
-        legs = tuple(make_leg(symmetry, -leg if dual else leg, dual=dual) for leg, dual in zip(self.legs, self.duals))
-        return GrassmannTensor(make_layout(symmetry, legs, self.charge, _ROW_LEGS), self.data, get_backend("numpy"))
+        legs = tuple(
+            make_leg(self.symmetry, -self.inflow(axis) if dual else self.inflow(axis), dual=dual)
+            for axis, dual in enumerate(self.duals)
+        )
+        return GrassmannTensor(make_layout(self.symmetry, legs, self.charge, 3), self.data, get_backend("numpy"))
 
     def probabilities(self, weights: Sequence[np.ndarray]) -> np.ndarray:
         """The share of each physical state in the squared norm, with `weights` on the four other legs."""
-        matrix, squares = self.matrix, np.zeros(len(self.legs[3]))
+        matrix, squares = self.matrix, np.zeros(self.matrix.shape[3])
         _add_squares(matrix.blocks, matrix.rows, matrix.columns, self.data, *weights, squares)
         return squares / (squares.sum() or 1)
 
@@ -52,81 +55,55 @@ class PackedSite(NamedTuple):
         return self._replace(data=data)
 
 
+@allocating_step
+def handed_over(matrix: Matrix, data: np.ndarray) -> tuple[Any, ...]:
+    """A site as buffers and numbers, which is all that a kernel returns. `received` puts it together again."""
+    tables = memory_of(matrix.legs), memory_of(matrix.blocks), memory_of(matrix.rows), memory_of(matrix.columns)
+    return tables, memory_of(data), matrix.shape, len(matrix.blocks), matrix.size, matrix.tallest, matrix.widest
+
+
+def received(parts: tuple[Any, ...], old: PackedSite, order: tuple[int, ...]) -> PackedSite:
+    """The site that an update made of `old`, whose legs it put in `order`."""
+    (legs, blocks, rows, columns), data, shape, count, *sizes = parts
+    tables = np.frombuffer(blocks, BLOCK, count), np.frombuffer(rows, LINE), np.frombuffer(columns, LINE)
+    matrix = Matrix(np.frombuffer(legs, np.int64).reshape(5, -1), shape, *tables, *sizes)
+    return PackedSite(
+        old.symmetry, old.charge, itemgetter(*order)(old.duals), matrix, np.frombuffer(data, old.data.dtype)
+    )
+
+
 def packed(tensor: GrassmannTensor) -> PackedSite:
-    legs = tuple(leg.inflow() for leg in tensor.legs)
-    matrix = arranged(legs, tensor.charge, MASKS[tensor.symmetry])
-    data = np.require(tensor.resplit(_ROW_LEGS).data, requirements=["C", "A", "W"])
-    if matrix.size != len(data):
+    tensor = tensor.resplit(3)
+    duals, data = tuple(leg.dual for leg in tensor.legs), np.require(tensor.data, requirements=["C", "A", "W"])
+    return PackedSite(tensor.symmetry, tensor.charge, duals, _tables(tensor.layout), data)
+
+
+@table_cache
+def _tables(layout: Layout) -> Matrix:
+    """The tables of a layout that holds every allowed block, and no padding."""
+    shape, legs = layout.shape, np.zeros((5, max(layout.shape)), np.int64)
+    for line, leg in zip(legs, layout.legs):
+        line[: leg.size] = leg.inflow()
+    if max(abs(layout.charge), int(legs.max()), -int(legs.min())) >= _LARGEST_CHARGE:
         raise InputError("the charges of a tensor are too large to be added up")
-    return PackedSite(tensor.symmetry, tensor.charge, legs, tuple(leg.dual for leg in tensor.legs), matrix, data)
+    blocks = np.zeros(len(layout.sectors), BLOCK)
+    heights, widths = np.array(layout.shapes, np.int64).reshape(-1, 2).T
+    blocks["charge"], blocks["start"] = layout.sectors, layout.starts
+    blocks["height"], blocks["width"] = heights, widths
+    blocks["first_row"], blocks["first_column"] = heights.cumsum() - heights, widths.cumsum() - widths
+    indices = block_indices(layout)
+    rows, columns = _lines([own for own, _ in indices], shape[:3]), _lines([own for _, own in indices], shape[3:])
+    tallest, widest = int(heights.max(initial=0)), int(widths.max(initial=0))
+    return Matrix(legs, shape, blocks, rows, columns, layout.size, tallest, widest)
 
 
-def transposed(site: PackedSite, order: tuple[int, ...]) -> PackedSite:
-    """New leg i is old leg `order[i]`, with a sign for each exchange of odd variables."""
-    if order == (0, 1, 2, 3, 4):
-        return site
-    pick, axes, signs = _permutation(order)
-    legs, old = pick(site.legs), site.matrix
-    new, data = arranged(legs, site.charge, MASKS[site.symmetry]), np.empty_like(site.data)
-    codes = np.empty((_LEGS + 1, max(old.widest, *map(len, legs))), np.int64)
-    source, target = (old.blocks, old.rows, old.columns, site.data), (new.row_places, new.column_places, data)
-    _move(*source, legs, axes, signs, *target, codes)
-    return PackedSite(site.symmetry, site.charge, legs, pick(site.duals), new, data)
-
-
-@cache
-def _permutation(order: tuple[int, ...]) -> tuple[itemgetter, np.ndarray, np.ndarray]:
-    return itemgetter(*order), np.array(order, np.int64), sign_table(_LEGS, Signs(exchanges(order))).astype(float)
-
-
-@part
-def _fill_codes(legs: tuple[np.ndarray, ...], order: np.ndarray, codes: np.ndarray) -> None:
-    """codes[old axis, index]. Summed over an element's legs, they give three fields of bits.
-
-    From the top, these are its new joint row index, its new joint column index, and the parity of each new leg.
-    """
-    stride = 1 << _COLUMN_SHIFT
-    for axis in range(_LEGS - 1, -1, -1):
-        leg = legs[axis]
-        if axis == _ROW_LEGS - 1:
-            stride = 1 << _ROW_SHIFT
-        for index in range(len(leg)):
-            codes[order[axis], index] = index * stride + ((leg[index] & 1) << axis)
-        stride *= len(leg)
-
-
-@kernel
-def _move(
-    blocks: Table,
-    rows: Table,
-    columns: Table,
-    source: np.ndarray,
-    legs: tuple[np.ndarray, ...],
-    order: np.ndarray,
-    signs: np.ndarray,
-    row_places: Table,
-    column_places: Table,
-    target: np.ndarray,
-    codes: np.ndarray,
-) -> None:
-    """Send each element to its new place. The last line of `codes` holds those of one block's columns."""
-    _fill_codes(legs, order, codes)
-    for number in range(len(blocks)):
-        block = blocks[number]
-        width, at = block.width, block.start
-        for j in range(width):
-            column = columns[block.first_column + j]
-            codes[_LEGS, j] = codes[3, column.first] + codes[4, column.second]
-        for i in range(block.height):
-            row = rows[block.first_row + i]
-            row_code = codes[0, row.first] + codes[1, row.second] + codes[2, row.third]
-            for j in range(width):
-                code = np.uint64(row_code + codes[_LEGS, j])
-                place = (
-                    row_places[code >> _ROW_SHIFT].offset + column_places[(code & _BELOW_ROW) >> _COLUMN_SHIFT].offset
-                )
-                target[np.uint64(place)] = source[np.uint64(at + j)] * signs[code & _PARITY_BITS]
-            at += width
+def _lines(joint: list[np.ndarray], shape: tuple[int, ...]) -> Table:
+    """The rows or columns of all blocks, from their joint indices."""
+    joined = np.concatenate([np.zeros(0, np.int64), *joint])
+    lines = np.zeros(len(joined), LINE)
+    for name, index in zip(("first", "second", "third"), np.unravel_index(joined, shape)):
+        lines[name] = index
+    return lines
 
 
 @kernel

@@ -5,18 +5,15 @@ places, and inverse iteration finds the vectors of the winners alone.
 """
 
 import math
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
-from agpeps.arrays.jit import kernel, part
-from agpeps.arrays.linalg import _generic_vector
-from agpeps.arrays.registry import get_backend
 from agpeps.peps.compiled.lapack import ADJOINT, LEFT, LOWER, PLAIN, gemm, herk, hetd2, stein, sterf, unmtr
 from agpeps.peps.compiled.matrix import Matrix, Table
+from agpeps.peps.compiled.steps import allocating_step, empty, step
 
-_UNUSABLE, _NOT_CONVERGED = 0, -1
+DONE, UNUSABLE, NOT_CONVERGED = range(3)
+"""How a truncation ends. A pair is unusable if it is zero or not finite."""
 
 _SECTOR = np.dtype([("norm", np.float64), ("found", np.int64), ("kept", np.int64)])
 """A block's squared norm, the number of its singular values that are known, and the number that stay."""
@@ -25,43 +22,29 @@ _DIAGONAL, _OFF_DIAGONAL, _EIGENVALUES, _VALUES = range(4)
 """The lines of `spectra`, in which each block starts at its `first_row`. Eigenvalues rise, and singular values fall."""
 
 
-class Factors(NamedTuple):
-    left: np.ndarray
-    """[bond, k, p]"""
-    right: np.ndarray
-    """[bond, k', p']"""
-    weights: np.ndarray
-    charges: np.ndarray
+@allocating_step
+def truncate(
+    pair: Matrix, data: np.ndarray, D: int, cutoff: float, generic: np.ndarray
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return a status, U[bond, k, p], V†[bond, k', p'], the weights, and the charges of the bond's plain end."""
+    blocks, height, tallest, dtype = pair.blocks, len(pair.rows), pair.tallest, data.dtype
+    sectors, spectra = empty((len(blocks),), _SECTOR), empty((4, height), np.float64)
+    reflectors, scales = empty((height, tallest), dtype), empty((height,), dtype)
+    status, count = _find_values(blocks, data, D, cutoff, sectors, spectra, reflectors, scales)
+    left = empty((count, pair.shape[1], pair.shape[2]), dtype)
+    right = empty((count, pair.shape[3], pair.shape[4]), dtype)
+    weights, charges = empty((count,), np.float64), empty((count,), np.int64)
+    vectors, images = empty((count, tallest), dtype), empty((count, pair.widest), dtype)
+    work, integers = empty((5 * tallest,), np.float64), empty((4, tallest), np.int32)
+    if status == DONE:
+        status = _find_vectors(
+            blocks, pair.rows, pair.columns, data, sectors, spectra, reflectors, scales, generic,
+            left, right, weights, charges, vectors, images, work, integers,
+        )  # fmt: skip
+    return status, left, right, weights, charges
 
 
-def truncate(pair: Matrix, data: np.ndarray, states: int, D: int, cutoff: float) -> Factors | None:
-    """There is no result if the pair is zero or not finite. If LAPACK fails, that is a `LinAlgError`."""
-    height, width, tallest, dtype = len(pair.rows), len(pair.columns), pair.tallest, data.dtype
-    sectors, spectra = np.empty(len(pair.blocks), _SECTOR), np.empty((4, height))
-    reflectors, scales = np.empty((height, tallest), dtype), np.empty(height, dtype)
-    count = _find_values(pair.blocks, data, D, cutoff, sectors, spectra, reflectors, scales)
-    if count == _UNUSABLE:
-        return None
-    if count != _NOT_CONVERGED:
-        left = np.empty((count, height // states, states), dtype)
-        right = np.empty((count, width // states, states), dtype)
-        weights, charges = np.empty(count), np.empty(count, np.int64)
-        if _find_vectors(
-            pair.blocks, pair.rows, pair.columns, data, sectors, spectra, reflectors, scales, _generic(tallest),
-            left, right, weights, charges,
-            np.empty((count, tallest), dtype), np.empty((count, pair.widest), dtype),
-            np.empty(5 * tallest), np.empty((4, tallest), np.int32),
-        ):  # fmt: skip
-            return Factors(left, right, weights, charges)
-    raise np.linalg.LinAlgError("the eigenvalues did not converge")
-
-
-@cache
-def _generic(size: int) -> np.ndarray:
-    return _generic_vector(get_backend("numpy"), size, "float64")[0]
-
-
-@kernel
+@step
 def _find_values(
     blocks: Table,
     data: np.ndarray,
@@ -71,7 +54,7 @@ def _find_values(
     spectra: np.ndarray,
     reflectors: np.ndarray,
     scales: np.ndarray,
-) -> int:
+) -> tuple[int, int]:
     """Go through the blocks by falling norm, until the norm itself is too small for a place. Count the values kept."""
     total = 0.0
     for number in range(len(blocks)):
@@ -82,7 +65,7 @@ def _find_values(
         sectors[number].norm, sectors[number].found, sectors[number].kept = norm, 0, 0
         total += norm
     if not 1e-250 < total < 1e250:
-        return _UNUSABLE
+        return UNUSABLE, 0
     largest, stride = 0.0, reflectors.shape[1]
     for _ in range(len(blocks)):
         number = _heaviest_waiting(sectors)
@@ -98,7 +81,7 @@ def _find_values(
         for i in range(height):
             eigenvalues[i], values[i] = diagonal[i], beside[i]  # copies, which the next routine uses up
         if sterf(height, eigenvalues, values):
-            return _NOT_CONVERGED
+            return NOT_CONVERGED, 0
         sector.found = min(height, width)
         for i in range(sector.found):
             values[i] = math.sqrt(max(eigenvalues[height - 1 - i], 0.0) * sector.norm)
@@ -106,10 +89,10 @@ def _find_values(
     count = min(D, max(1, _count_from(cutoff * largest, blocks, sectors, spectra)))
     for _ in range(count):
         sectors[_next_winner(largest, blocks, sectors, spectra)].kept += 1
-    return count
+    return DONE, count
 
 
-@part
+@step
 def _heaviest_waiting(sectors: Table) -> int:
     """The block of the largest norm among those whose values are not known yet."""
     best, norm = 0, -1.0
@@ -119,7 +102,7 @@ def _heaviest_waiting(sectors: Table) -> int:
     return best
 
 
-@part
+@step
 def _count_from(bound: float, blocks: Table, sectors: Table, spectra: np.ndarray) -> int:
     """The number of known singular values that reach `bound`."""
     count = 0
@@ -131,7 +114,7 @@ def _count_from(bound: float, blocks: Table, sectors: Table, spectra: np.ndarray
     return count
 
 
-@part
+@step
 def _next_winner(largest: float, blocks: Table, sectors: Table, spectra: np.ndarray) -> int:
     """The block with the largest value not yet kept. As in `kept_counts`, ten digits count, and the earlier wins."""
     best, digits = 0, -1.0
@@ -144,7 +127,7 @@ def _next_winner(largest: float, blocks: Table, sectors: Table, spectra: np.ndar
     return best
 
 
-@kernel
+@step
 def _find_vectors(
     blocks: Table,
     rows: Table,
@@ -163,7 +146,7 @@ def _find_vectors(
     images: np.ndarray,
     work: np.ndarray,
     integers: np.ndarray,
-) -> bool:
+) -> int:
     """Fill U, V† and the weights. LAPACK sees transposes, so `vectors` are the conjugates of the columns of U."""
     bond, total, tallest, widest = 0, 0.0, vectors.shape[1], images.shape[1]
     for number in range(len(blocks)):
@@ -178,7 +161,7 @@ def _find_vectors(
         if stein(
             height, diagonal, beside, kept, wanted, pieces, ends, vectors, tallest, work, integers[2], integers[3]
         ):
-            return False
+            return NOT_CONVERGED
         unmtr(
             LEFT, LOWER, PLAIN, height, kept, reflectors[first], tallest, scales[first:], vectors, tallest, images, kept
         )
@@ -200,4 +183,4 @@ def _find_vectors(
             bond += 1
     for n in range(bond):
         weights[n] /= math.sqrt(total)
-    return True
+    return DONE
