@@ -18,6 +18,8 @@ FINAL_D = 8
 """Starts that the race cannot tell from its leader meet again at up to this D."""
 RACE_SWEEPS = 60
 RACE_WARMUP = 10
+RACE_SAMPLES_PER_WALKER = 12
+"""Many walkers and short chains are cheapest at a small D."""
 PINNING_STRENGTH = 0.5
 TILT = 70.0
 
@@ -28,12 +30,23 @@ SHIFT_FACTOR = 40.0
 """The default shift is this times the scatter of the local energies, over the samples. It follows a step's noise."""
 MOMENTUM = 0.4
 
+FULL_CHI_WARMUP = 4
+"""The last sweeps of a warm-up, which make up for the smaller chi of the others."""
 SAMPLES = 10_000
 CHECKPOINT_SECONDS = 600.0
 
 
 def chi(D: int) -> int:
     return max(3 * D, 12)
+
+
+def warmup_chi(chi: int) -> int:
+    """At half of chi a sweep costs a quarter, and the weights of configurations are off by some 5%."""
+    return max(chi // 2, 12)
+
+
+def tilt_after_race(sites: int, D: int) -> float:
+    return TILT
 
 
 def power(sites: int) -> float:

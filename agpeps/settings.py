@@ -4,7 +4,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
@@ -15,22 +15,47 @@ from agpeps.errors import InputError, suggestion
 Check = Callable[[Any], Any]
 
 
+class Rule:
+    """The default of an argument that a rule chooses. It shows that rule in help(), and otherwise stands for None."""
+
+    def __init__(self, words: str) -> None:
+        self._words = words
+
+    def __repr__(self) -> str:
+        return f"<{self._words}>"
+
+    def __bool__(self) -> bool:
+        return False
+
+
+def by_rule(words: str) -> Any:
+    return Rule(words)
+
+
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
 
+    unlisted: ClassVar[frozenset[str]] = frozenset()
+    """Fields that no user sets. They are there so that a checkpoint can keep them."""
+
+    @classmethod
+    def public_keys(cls) -> list[str]:
+        return [key for key in cls.model_fields if key not in cls.unlisted]
+
     @classmethod
     def check(cls, values: Mapping[str, Any]) -> Self:
-        """Validate `values`, in which None stands for the default. An error names the key, value and remedy."""
+        """Validate `values`, where None or a `Rule` means the default. An error names the key, value and remedy."""
+        given = {key: value for key, value in values.items() if value is not None and not isinstance(value, Rule)}
+        known = cls.public_keys()
+        for key in (key for key in given if key not in known):
+            raise InputError(f"{key} = {shown(given[key])}: unknown key; {suggestion(str(key), known)}")
         try:
-            return cls.model_validate({key: value for key, value in values.items() if value is not None})
+            return cls.model_validate(given)
         except ValidationError as error:
-            faults = error.errors()
-            fault = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
+            fault = error.errors()[0]
         key = str(fault["loc"][0]) if fault["loc"] else ""
         if fault["type"] == "missing":
             raise InputError(f"{key} is missing: add {key} = ...")
-        if fault["type"] == "extra_forbidden":
-            raise InputError(f"{key} = {shown(fault['input'])}: unknown key; {suggestion(key, cls.model_fields)}")
         reason = fault["msg"].removeprefix("Value error, ")
         raise InputError(f"{key} = {shown(fault['input'])}: {reason}" if key else reason)
 

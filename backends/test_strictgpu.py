@@ -55,7 +55,7 @@ def test_batches_follow_free_memory_and_change_no_result(monkeypatch):
     found = []
     for free in (1 << 30, 1 << 19):
         monkeypatch.setattr(strictgpu, "free_bytes", free)
-        monkeypatch.setattr("agpeps.api.functions.require_memory", lambda *_: None)
+        monkeypatch.setattr("agpeps.api.call.require_memory", lambda *_: None)
         strictgpu.counts.clear()
         result = agpeps.measure(state, model, samples=32, warmup=1, seed=1, precision="double", backend="strictgpu")
         found.append((result.energy_per_site, strictgpu.counts["calls"]))

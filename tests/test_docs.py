@@ -93,7 +93,7 @@ def test_layers_import_only_from_above_and_only_arrays_knows_the_libraries():
     layers = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
     assert set(layers) == {path.parent.name for path in ROOT.glob("agpeps/*/__init__.py")}
     for number, layer in enumerate(layers):
-        for path in ROOT.glob(f"agpeps/{layer}/*.py"):
+        for path in ROOT.glob(f"agpeps/{layer}/**/*.py"):
             for name in imports(path):
                 package, part, *_ = [*name.split("."), ""]
                 assert package != "agpeps" or part not in layers[number + 1 :], f"{path} imports {name}"

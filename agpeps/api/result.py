@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from agpeps.estimates.statistics import with_error
+
 _ARRAYS_WITHOUT_ERROR = ("running_energy",)
 
 
@@ -62,6 +64,7 @@ class Result:
             ("variance per site", with_error(self.variance_per_site, self.variance_per_site_error)),
             ("samples", f"{self.samples:,} from {self.walkers} walkers"),
             ("contraction", f"D = {self.D}, chi = {self.chi}, {self.precision} precision"),
+            *([("tilt", f"{self.tilt:g} degrees")] if vars(self).get("tilt") else []),
             ("acceptance", f"{self.acceptance:.1%}"),
             ("R-hat", f"{self.r_hat:.3f}"),
             ("truncation error", f"{self.truncation_error:.1e} in log amplitude"),
@@ -92,12 +95,6 @@ def _plain(fields: dict[str, Any]) -> dict[str, Any]:
         name: value.tolist() if isinstance(value, np.ndarray) else _plain(value) if isinstance(value, dict) else value
         for name, value in fields.items()
     }
-
-
-def with_error(value: float, error: float) -> str:
-    """Both numbers, to the second digit of the error."""
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 10) if error > 0 else 10
-    return f"{value:.{digits}f} +- {error:.{digits}f}"
 
 
 def _map_svg(density: np.ndarray, sz: np.ndarray) -> str:

@@ -24,11 +24,12 @@ from agpeps.parallel.communicator import Communicator
 from agpeps.parallel.team import Team
 from agpeps.peps import exact
 from agpeps.peps.network import Peps
-from agpeps.runs.memory import need_of, require_memory
+from agpeps.runs.memory import contraction_need, require_memory
 from agpeps.runs.options import Contraction
 from agpeps.sampling import walkers
 from agpeps.sampling.footprint import Size
 from agpeps.sampling.sampler import Sampler
+from agpeps.settings import by_rule
 
 _EXACT_AMPLITUDES = 4**12
 
@@ -98,10 +99,10 @@ class State:
         self,
         configs: Array,
         *,
-        chi: int | str | None = None,
-        precision: str | None = None,
-        compression: str | None = None,
-        threads: int | None = None,
+        chi: int | str | None = by_rule("3 D, at least 12"),
+        precision: str | None = "double",
+        compression: str | None = "fit",
+        threads: int | None = by_rule("this rank's share of the cores"),
     ) -> tuple[Array, Array]:
         """Return the sign (a phase, if complex) and log |amplitude| of configurations [..., rows, cols].
 
@@ -123,10 +124,10 @@ class State:
         self,
         configs: Array,
         *,
-        chi: int | str | None = None,
-        precision: str | None = None,
-        compression: str | None = None,
-        threads: int | None = None,
+        chi: int | str | None = by_rule("3 D, at least 12"),
+        precision: str | None = "double",
+        compression: str | None = "fit",
+        threads: int | None = by_rule("this rank's share of the cores"),
     ) -> Array:
         """Return d log(amplitude) / d parameters as [..., parameter], in the library of `configs`."""
         options = Contraction.check(
@@ -137,7 +138,9 @@ class State:
             peps = self._peps.freed()
             if not len(flat):
                 return move(np.zeros((*shape, peps.offsets[-1])), backend_of(configs))
-            stored = team.backend.xp.concatenate(team.map(_sampler(team, peps, options, flat), "derivatives", flat))
+            sampler = _sampler(team, peps, options, flat)
+            parts = team.in_batches(lambda some: sampler.derivatives(flat[some]), len(flat), sampler.batch)
+            stored = team.backend.xp.concatenate(parts)
             return move(Columns(peps).dense(stored, flat).reshape(*shape, peps.offsets[-1]), backend_of(configs))
 
     def wavefunction(self) -> Array:
@@ -171,14 +174,14 @@ class State:
 
 
 def _sampler(team: Team, peps: Peps, options: Contraction, configurations: np.ndarray) -> Sampler:
-    require_memory(team, need_of(team, None, Size.of(peps), options))
     accuracy = options.accuracy(peps.D)
+    require_memory(team, contraction_need(team, Size.of(peps), accuracy, max(len(configurations), 1)))
     if options.chi == "auto":
         accuracy = accuracy._replace(chi=truncation.chi_for_amplitudes(team, peps, accuracy, configurations[:16]))
-    return team.sampler(peps, None, accuracy)
+    return Sampler(peps, None, accuracy, team.poll)
 
 
-def peps_of(state: State) -> Peps:
+def peps_of(state: State | None) -> Peps:
     if not isinstance(state, State):
         raise InputError(f"expected a state, as from simple_update or load, not a {type(state).__name__}")
     return state._peps

@@ -34,9 +34,6 @@ class Backend:
     threaded: bool = False
     """Whether host threads should take batches side by side."""
 
-    small_products_lock: bool = False
-    """Whether small matrix products of different threads wait for each other, so that processes do better."""
-
     linalg_errors: tuple[type[Exception], ...] = (np.linalg.LinAlgError,)
     """What a failed decomposition raises."""
 
@@ -50,9 +47,7 @@ class Backend:
         return f"{self.name} on {self.device}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from agpeps.arrays.registry import get_backend
-
-        return get_backend, (self.name, self.device)
+        return shared_backend, (type(self), self.name, self.device)
 
     @classmethod
     def devices(cls) -> list[str]:
@@ -169,6 +164,15 @@ class Backend:
     def device_batch_size(self, walker_bytes: int) -> int:
         """Walkers that fill half of the free memory, rounded down to a power of two so that runs repeat."""
         return 1 << max(0, (self.free_bytes() // (2 * walker_bytes)).bit_length() - 1)
+
+
+_instances: dict[tuple[type, str, str], Backend] = {}
+
+
+def shared_backend(kind: type[Backend], name: str, device: str) -> Backend:
+    """Backends are compared by identity, so there is one per library and device."""
+    key = kind, name, device
+    return _instances.get(key) or _instances.setdefault(key, kind(name, device))
 
 
 @lru_cache(maxsize=1)

@@ -26,9 +26,10 @@ def table_cache(function: Function) -> Function:
             _entries.move_to_end(key)
             return _entries[key][0]
         except KeyError:
-            value = function(*arguments)
-            _store(key, value)
-            return value
+            pass
+        value = function(*arguments)
+        _store(key, value)
+        return value
 
     return cast(Function, cached)
 

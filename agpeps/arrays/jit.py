@@ -6,6 +6,7 @@ is a digest of all that the machine code depends on, so no file is ever stale, a
 """
 
 import hashlib
+import inspect
 import logging
 import os
 import pickle
@@ -21,7 +22,9 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import CompileResult, Flags, compile_extra
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
 _PACKAGE = Path(__file__).parent.parent
@@ -39,16 +42,60 @@ _OPTIONS = {
 }
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], *, allocates: bool = False) -> Any:
     """Compile a function that Python calls. It releases the GIL, and cannot act on a signal, so keep calls short."""
-    dispatcher = numba.jit(**_OPTIONS)(function)
+    dispatcher = numba.jit(**_OPTIONS | {"_nrt": allocates})(function)
     dispatcher._cache = _Cache(function)
     return dispatcher
 
 
-def part(function: Callable[..., Any]) -> Any:
-    """Compile a function that only compiled code calls. It is stored with its callers."""
-    return numba.extending.register_jitable(**_OPTIONS, no_cpython_wrapper=True)(function)
+def part(function: Callable[..., Any], *, allocates: bool = False, inlined: bool = True) -> Any:
+    """Make a function that only compiled code calls, by position. It becomes machine code within each kernel.
+
+    Numba's own way makes machine code of a function again at every level of its callers, which takes twice as long.
+    One that `allocates` may make arrays, and all its callers must allocate too. One that is not `inlined` is compiled
+    once for all its calls.
+    """
+
+    @cache
+    def translated(arguments: tuple[Any, ...]) -> CompileResult:
+        flags = Flags()
+        cpu_target.options.parse_as_flags(flags, _OPTIONS | {"nopython": True, "no_cpython_wrapper": True})
+        flags.nrt = allocates
+        flags.no_compile = True
+        typing, target = cpu_target.typing_context, cpu_target.target_context
+        library = _Unfinished(target.codegen(), function.__qualname__)
+        result = compile_extra(typing, target, function, arguments, None, flags, {}, library=library)
+        if not inlined:
+            library.get_function(result.fndesc.llvm_func_name).add_function_attribute("noinline")
+        return result
+
+    def typed(_: Any, *arguments: Any) -> Any:
+        result = translated(tuple(map(numba.types.unliteral, arguments)))
+
+        def call(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            context.add_linking_libs([result.library])
+            return context.call_internal(builder, result.fndesc, result.signature, values)
+
+        return result.signature, call
+
+    context = inspect.Parameter("_", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    typed.__signature__ = inspect.Signature([context, *inspect.signature(function).parameters.values()])  # type: ignore[attr-defined]
+    typed.__name__ = function.__name__
+    return numba.extending.intrinsic(typed)
+
+
+class _Unfinished(JITCodeLibrary):
+    """LLVM code that is only there to be linked into other code."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
 
 
 def cache_folder() -> Path:

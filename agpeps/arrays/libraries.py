@@ -20,7 +20,6 @@ def _lapack(name: str, dtype: np.dtype[Any]) -> Any:
 class NumpyBackend(Backend):
     ragged = True
     threaded = True
-    small_products_lock = True  # OpenBLAS takes a global lock for the work buffer of every product
 
     def upload(self, array: np.ndarray) -> Array:
         return np.ascontiguousarray(array)

@@ -6,7 +6,7 @@ from importlib.metadata import entry_points
 import autoray
 import numpy as np
 
-from agpeps.arrays.backend import Array, Backend
+from agpeps.arrays.backend import Array, Backend, shared_backend
 from agpeps.arrays.libraries import CupyBackend, JaxBackend, NumpyBackend, TorchBackend
 from agpeps.errors import InputError, suggestion
 
@@ -17,7 +17,6 @@ _classes: dict[str, type[Backend]] = {
     "jax": JaxBackend,
     "cupy": CupyBackend,
 }
-_instances: dict[tuple[type, str, str], Backend] = {}
 _of_type: dict[type, tuple[str, type[Backend]]] = {}
 
 
@@ -74,7 +73,7 @@ def get_backend(name: str = "numpy", device: str | None = None, *, local_rank: i
     if not matches:
         hint = f"; a GPU needs its driver and the CUDA build of {name}" if name in _EXTRAS else ""
         raise InputError(f"device = {device!r}: backend {name!r} finds only {', '.join(usable)}{hint}")
-    return _instance(name, matches[local_rank % len(matches)])
+    return shared_backend(kind, name, matches[local_rank % len(matches)])
 
 
 def backend_of(array: Array) -> Backend:
@@ -84,7 +83,7 @@ def backend_of(array: Array) -> Backend:
         name = "numpy" if name == "builtins" else name
         _of_type[type(array)] = name, backend_class(name)
     name, kind = _of_type[type(array)]
-    return _instance(name, kind.device_of(array) or "cpu")
+    return shared_backend(kind, name, kind.device_of(array) or "cpu")
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -98,9 +97,3 @@ def move(array: Array, backend: Backend) -> Array:
         return array
     with backend.scope():
         return backend.upload(np.array(source.download(array)))
-
-
-def _instance(name: str, device: str) -> Backend:
-    """Backends are compared by identity, so there is one per library and device."""
-    key = _classes[name], name, device
-    return _instances.get(key) or _instances.setdefault(key, _classes[name](name, device))

@@ -9,36 +9,29 @@ A diagonal hop so costs O(cols D^6), where an environment of two rows would cost
 the same strip, so the error of the boundary below cancels.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from agpeps.arrays.backend import Array
-from agpeps.boundary.compress import extended
-from agpeps.boundary.grid import Boundary, Grid
-from agpeps.boundary.strip import Strip
-from agpeps.kernels.tables import BOTTOM, TOP
+from agpeps.boundary.grid import Grid
+from agpeps.boundary.strips import Known
+from agpeps.kernels.row import Boundary
+from agpeps.kernels.sites import BOTTOM, TOP
 
 
 class Changes:
     """`known[side]` has the walkers' boundaries, listed from that side. At most `batch` k' are worked on at once."""
 
-    def __init__(
-        self,
-        grid: Grid,
-        configurations: np.ndarray,
-        known: dict[int, list[Boundary]],
-        batch: int,
-        poll: Callable[[], None],
-    ) -> None:
-        self.grid, self.backend, self.poll = grid, grid.backend, poll
+    def __init__(self, grid: Grid, configurations: np.ndarray, known: Known, batch: int) -> None:
+        self.grid, self.backend = grid, grid.backend
         self.batch = batch if grid.backend.ragged else len(configurations)
         self._present = configurations[:, grid.numbers]
         self._tops, self._bottoms = known[TOP], known[BOTTOM][::-1]
 
     def ratios(self, walker: np.ndarray, changed: np.ndarray) -> np.ndarray:
         """For each `walker` and its `changed` [site], in the Fock basis of the grid's order. It is 0 if psi(k) is."""
-        lines, rows = changed[:, self.grid.numbers], self.grid.rows
+        lines, rows = changed[:, self.grid.numbers], len(self.grid.rows)
         differs = (lines != self._present[walker]).any(axis=2)
         moved = np.flatnonzero(differs.any(axis=1))
         result = np.ones(len(walker), np.result_type(self.grid.dtype, float))
@@ -71,13 +64,12 @@ class Changes:
                 own = jobs[part]
                 above = self._picked(tops._replace(by_right=[]), top[part])
                 below = self._picked(self._bottoms[row]._replace(by_left=[]), walker[own])
-                found.append((own, *Strip(self.grid, row, above, below, self._states(row, lines[own])).log_amplitude()))
+                found.append((own, *self.grid.log_amplitude(row, above, below, self._states(row, lines[own]))))
             top, jobs = top[last[jobs] > row], jobs[last[jobs] > row]
             kept, branch = _distinct(top, lines[jobs, row])
             for number, part in enumerate(self._batches(kept)):
-                lower = extended(
-                    self.grid, row, TOP, self._picked(tops, top[part]), self._states(row, lines[jobs[part]])
-                )
+                states = self.grid.own(row, self._states(row, lines[jobs[part]]))
+                lower = self.grid.rows[row].extended(TOP, self._picked(tops, top[part]), states)
                 mine = branch // self.batch == number
                 descend(row + 1, lower, branch[mine] % self.batch, jobs[mine])
 
@@ -92,7 +84,7 @@ class Changes:
     def _batches(self, items: np.ndarray) -> Iterator[np.ndarray]:
         """A backend that pays for each new shape gets full batches, padded with repeats."""
         for start in range(0, len(items), self.batch):
-            self.poll()
+            self.grid.poll()
             part = items[start : start + self.batch]
             yield part if self.backend.ragged else np.resize(part, self.batch)
 

@@ -1,18 +1,21 @@
-"""A state compiled for contraction row by row."""
+"""A state laid out for contraction row by row."""
 
 import math
+from collections.abc import Callable
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from agpeps.arrays.backend import Array, Backend, dtype_for
+from agpeps.arrays.backend import Array, dtype_for
 from agpeps.arrays.cache import table_cache
-from agpeps.grassmann.legs import number_of
-from agpeps.kernels import tables
-from agpeps.kernels.site import Site, period
-from agpeps.kernels.tables import BOTTOM, TOP
-from agpeps.models.basis import Basis
+from agpeps.grassmann.layout import Layout
+from agpeps.grassmann.legs import number_of, spin_of
+from agpeps.grassmann.tensor import GrassmannTensor
+from agpeps.kernels.forms import make_row
+from agpeps.kernels.row import Boundary, RowPlan, Sizes
+from agpeps.kernels.sectors import Fold, sector_limits, sectors_for
+from agpeps.kernels.sites import BOTTOM, TOP, state_signs
 from agpeps.peps.gauge import bond_importance
 from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps
 
@@ -29,100 +32,105 @@ class Accuracy(NamedTuple):
     chi: int
     precision: str = "double"
     compression: str = "fit"
+    sectors: str = "auto"
+    """With "charge", Sz is left out of the boundaries' sectors even where the state conserves it."""
 
 
-class Boundary(NamedTuple):
-    """A boundary MPS per walker. Its tensors are [walker, sector, m, open leg, m'], and exp(log) is its scale."""
+def spin_on_bonds(peps: Peps) -> bool:
+    """Whether the bonds carry an Sz that their charge does not already tell, as it would if all spins were up."""
+    if peps.symmetry != "U1U1":
+        return False
+    charges = np.array(sorted({charge for tensor in peps.tensors for leg in tensor.legs[1:] for charge in leg.charges}))
+    if not peps.basis.has_fermions:
+        return bool(spin_of(charges).any())
+    return bool(np.linalg.matrix_rank(np.array([number_of(charges), spin_of(charges)])) == 2)
 
-    by_left: list[Array]
-    """m and its sector belong to the left bond: the source of a step rightwards, or the target of one leftwards."""
-    by_right: list[Array]
-    log: Array | float
 
-
-def sector_count(D: int, symmetry: str, basis: Basis) -> int:
-    """N. More sectors save arithmetic, but cost calls and, beyond 4, accuracy. Spins and bosons are not folded."""
-    if D < 3 or not basis.has_fermions:
-        return 1
-    return 2 if D < 6 or symmetry == "Z2" else 3 if D < 12 else 4
+def sectors_of(peps: Peps, accuracy: Accuracy) -> tuple[Fold, int]:
+    """The fold of a state's boundaries, and the size of each sector."""
+    with_spin = accuracy.sectors == "auto" and spin_on_bonds(peps)
+    return sectors_for(peps.D, accuracy.chi, peps.symmetry, peps.basis, with_spin=with_spin)
 
 
 class Grid:
-    """The sites of a state, or with `transposed` those of its mirror image, whose rows are the state's columns."""
+    """The rows of a state, or with `transposed` those of its mirror image, whose rows are the state's columns.
 
-    def __init__(self, peps: Peps, accuracy: Accuracy, *, transposed: bool = False) -> None:
-        self.backend = peps.backend
-        self.N = sector_count(peps.D, peps.symmetry, peps.basis)
-        self.m = -(-accuracy.chi // self.N)
-        self.compression = accuracy.compression
+    `poll` is called between rows, and may raise to stop the work.
+    """
+
+    def __init__(self, peps: Peps, accuracy: Accuracy, poll: Callable[[], None], *, transposed: bool = False) -> None:
+        self.backend, self.poll = peps.backend, poll
         self.dtype = dtype_for(complex_=peps.is_complex, precision=accuracy.precision)
         numbers = np.arange(peps.lattice.sites).reshape(peps.lattice)
         self.numbers: list[list[int]] = (numbers.T if transposed else numbers).tolist()
         """[row][col]: the site's number in the state."""
-        self.rows, self.cols = len(self.numbers), len(self.numbers[0])
-        order = [site for row in self.numbers for site in row]
-        earlier = dict(zip(order, accumulate((number_of(peps.tensors[site].charge) for site in order), initial=0)))
+        self.cols = len(self.numbers[0])
+        plans = _row_plans(peps, accuracy, self.numbers, self.dtype, transposed=transposed)
+        self.rows = [make_row(self.backend, plan) for plan in plans]
+        self._log_scale = sum(math.log(scale) for plan in plans for scale in plan.scales)
 
-        def compiled(site: int) -> Site:
-            tensor = (
-                peps.tensors[site].transpose((PHYSICAL, LEFT, UP, RIGHT, DOWN)) if transposed else peps.tensors[site]
-            )
-            return Site(tensor, peps.basis.charges, earlier[site], self.N, self.dtype)
+    def own(self, row: int, states: States) -> list[Array]:
+        """The states of a row, from those of at least its sites."""
+        return [states[site] for site in self.numbers[row]]
 
-        self.sites = [[compiled(site) for site in row] for row in self.numbers]
-        self.log_scale = sum(math.log(site.scale) for row in self.sites for site in row)
-        importance = bond_importance(peps)
-        self._metrics: dict[tuple[int, int, int], Array] = {}
-        self._weights = [
-            [importance[bond] ** _METRIC_POWER for bond in zip(upper, lower)]
-            for upper, lower in zip(self.numbers, self.numbers[1:])
-        ]
+    def log_scale(self, top: Boundary, bottom: Boundary) -> Array | float:
+        """What a row leaves out of the logarithm of an amplitude."""
+        return top.log + bottom.log + self._log_scale
 
-    def metric(self, row: int, col: int, e: int, m_t: int) -> Array:
-        """The weight of each (w, m_t), where w is the leg that is open once `row` joins the boundary on side `e`."""
-        key = row if e == TOP else row - 1, col, m_t
-        if key not in self._metrics:
-            self._metrics[key] = self.backend.upload(self._weights[key[0]][col].repeat(m_t))
-        return self._metrics[key]
+    def log_amplitude(self, row: int, top: Boundary, bottom: Boundary, states: States) -> tuple[Array, Array]:
+        """The value of the network as a phase, or 0, and the logarithm of its size, which is finite."""
+        phase, log = self.rows[row].log_amplitude(top, bottom, self.own(row, states))
+        return phase, log + self.log_scale(top, bottom)
 
-    def codes(self, row: int, states: States) -> list[Array]:
-        """Each walker's code at each site of a row, given the states of at least its sites."""
-        own = [states[site] for site in self.numbers[row]]
-        return self.backend.compile(_row_codes, 2)(
-            self.backend, self.N, [site.codes.after for site in self.sites[row]], own
+
+def _row_plans(
+    peps: Peps, accuracy: Accuracy, numbers: list[list[int]], dtype: str, *, transposed: bool
+) -> list[RowPlan]:
+    (fold, m), last = sectors_of(peps, accuracy), len(numbers) - 1
+    mirrored = peps.mapped(lambda tensor: tensor.transpose((PHYSICAL, LEFT, UP, RIGHT, DOWN))) if transposed else peps
+    rows = [tuple(mirrored.tensors[site] for site in row) for row in numbers]
+    layouts = tuple(tuple(tensor.layout for tensor in row) for row in rows)
+    sizes = {side: _boundary_sizes(layouts, fold, m, side) for side in (TOP, BOTTOM)}
+    earlier = accumulate((number_of(tensor.charge) for row in rows for tensor in row), initial=0)
+    importance = bond_importance(peps)
+    plans = []
+    for number, row in enumerate(rows):
+        # Once this row has joined it, the boundary on each side meets the row beyond.
+        beyond = {side: number + side for side in (TOP, BOTTOM) if 0 <= number + side <= last}
+        bonds = {side: map(sorted, zip(numbers[number], numbers[other])) for side, other in beyond.items()}
+        plan = RowPlan(
+            tensors=row,
+            scales=tuple(map(_scale, row)),
+            signs=tuple(state_signs(peps.basis.charges, next(earlier)) for _ in row),
+            fold=fold,
+            dtype=dtype,
+            compression=accuracy.compression,
+            edges=tuple(side for side, edge in ((TOP, 0), (BOTTOM, last)) if number == edge),
+            sizes={side: sizes[side][number] for side in (TOP, BOTTOM)},
+            joined_sizes={side: sizes[side][other] for side, other in beyond.items()},
+            weights={side: [importance[i, j] ** _METRIC_POWER for i, j in own] for side, own in bonds.items()},
         )
-
-    def vacuum(self, walkers: int) -> Boundary:
-        """The boundary beyond the first or last row."""
-        tensor = _ends(self.backend, walkers, self.N, self.dtype)[0]
-        return Boundary([tensor] * self.cols, [tensor] * self.cols, 0.0)
-
-    def end(self, walkers: int) -> Array:
-        """The environment beyond the first or last column."""
-        return _ends(self.backend, walkers, self.N, self.dtype)[1]
-
-    def bond_sizes(self, row: int, e: int, source: Boundary) -> tuple[int, ...]:
-        """The sector size at each cut of the boundary that adds `row` to `source`: m, or the rank that is possible."""
-        sites = self.sites[row]
-        product = tuple(tensor.shape[2] * len(site.charges[LEFT]) for tensor, site in zip(source.by_left, sites))
-        return _bond_sizes(self.N, self.m, tuple(site.charges[UP if e == BOTTOM else DOWN] for site in sites), product)
+        plans.append(plan)
+    return plans
 
 
-def _row_codes(backend: Backend, N: int, after: list[Array], states: list[Array]) -> list[Array]:
-    codes = [states[0] * period(N)]
-    for table, state in zip(after, states[1:]):
-        codes.append(state * period(N) + backend.take(table, codes[-1]))
-    return codes
+def _scale(tensor: GrassmannTensor) -> float:
+    backend, xp = tensor.backend, tensor.backend.xp
+    return (float(backend.download(xp.max(xp.abs(tensor.data)))) if tensor.layout.size else 0.0) or 1.0
 
 
 @table_cache
-def _ends(backend: Backend, walkers: int, N: int, dtype: str) -> tuple[Array, Array]:
-    ones = np.ones((walkers, N, 1, 1, 1), dtype)
-    return backend.upload(ones * (np.arange(N) == 0).reshape(N, 1, 1, 1)), backend.upload(ones)
+def _boundary_sizes(layouts: tuple[tuple[Layout, ...], ...], fold: Fold, m: int, side: int) -> list[Sizes]:
+    """[row]: the sizes of the boundary on that side of each row. They are m, or the rank that is possible.
 
-
-@table_cache
-def _bond_sizes(N: int, m: int, open_legs: tuple[tables.Charges, ...], product: tuple[int, ...]) -> tuple[int, ...]:
-    from_left = tables.sector_limits(N, list(open_legs), m)
-    from_right = tables.sector_limits(N, list(open_legs[::-1]), m)[::-1]
-    return tuple(map(min, from_left, from_right, (*product, 1)))
+    The first row is taken whole.
+    """
+    first, *others = layouts[::side]
+    whole = (int(np.bincount(fold.labels(site.legs[LEFT].charges)).max()) for site in first)
+    found = [(1,) * (len(first) + 1), (*whole, 1)]
+    for row in others[:-1]:
+        open_legs = [fold.labels(site.legs[DOWN if side == TOP else UP].charges) for site in row]
+        from_left, from_right = sector_limits(fold.N, open_legs, m), sector_limits(fold.N, open_legs[::-1], m)[::-1]
+        product = (size * site.shape[LEFT] for size, site in zip(found[-1], row))
+        found.append(tuple(map(min, from_left, from_right, (*product, 1))))
+    return found[: len(layouts)][::side]

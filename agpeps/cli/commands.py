@@ -88,7 +88,7 @@ def run(job: Path, **flags: Any) -> None:
 @_running
 def measure(state: Path, **flags: Any) -> None:
     """Measure a saved state, with the model that it records."""
-    from agpeps.jobs.job import measuring_job
+    from agpeps.jobs.job import job_on_state
     from agpeps.jobs.session import execute
 
     keys = {
@@ -96,7 +96,7 @@ def measure(state: Path, **flags: Any) -> None:
         for key in ("samples", "target_error", "chi", "precision", "compression", "walkers", "warmup")
     }
     keys |= {key: list(flags.pop(key) or ()) or None for key in ("reference", "observables")}
-    execute(lambda: measuring_job(state, keys), default_out=Path(f"{state.stem}-measure.out"), **flags)
+    execute(lambda: job_on_state("measure", state, keys), default_out=Path(f"{state.stem}-measure.out"), **flags)
 
 
 @commands.command()

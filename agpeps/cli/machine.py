@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info
 
 from agpeps.api.functions import measure, optimize, simple_update
 from agpeps.api.state import State
+from agpeps.arrays.forms import SWITCH, chosen_form
 from agpeps.arrays.registry import backend_class, backend_names, get_backend
 from agpeps.errors import AccuracyWarning, InputError
 from agpeps.io.provenance import versions
@@ -22,9 +23,18 @@ MEASUREMENT_TOLERANCE = 1e-9
 UPDATE_TOLERANCE = 1e-7
 
 
+def _kernels() -> str:
+    if chosen_form() == "portable":
+        return f"portable, as {SWITCH} asks"
+    from agpeps.arrays.jit import cache_folder
+
+    return f"compiled, and kept in {cache_folder()}; {SWITCH}=portable selects the other form"
+
+
 def show_info() -> None:
     click.echo(", ".join(f"{name} {version}" for name, version in versions("numpy").items()))
     click.echo(f"cores: {len(usable_cores())}")
+    click.echo(f"kernels on numpy: {_kernels()}")
     for library in threadpool_info():
         if library["user_api"] == "blas":
             click.echo(f"BLAS: {library['internal_api']} {library['version']} {library.get('architecture') or ''}")

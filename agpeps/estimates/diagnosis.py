@@ -3,12 +3,12 @@
 from typing import Any
 
 from agpeps.estimates.estimators import Sums
-from agpeps.estimates.statistics import R_HAT_LIMIT, UNITS, analyse
+from agpeps.estimates.statistics import R_HAT_LIMIT, UNITS, Series
 from agpeps.estimates.truncation import Shift
 
 
-def doubts(found: dict[str, Any], sums: Sums, shift: Shift, chi: int) -> list[str]:
-    series, walkers, sweeps = analyse(sums.scalars), len(sums.scalars.sums), sums.scalars.sweeps
+def doubts(found: dict[str, Any], series: Series, sums: Sums, shift: Shift, chi: int) -> list[str]:
+    walkers, sweeps = len(sums.scalars.sums), sums.scalars.sweeps
     constant = series.variance <= 1e-12 * max(series.mean**2, 1e-6)
     notes = []
     if constant:
@@ -37,7 +37,8 @@ def doubts(found: dict[str, Any], sums: Sums, shift: Shift, chi: int) -> list[st
             f"{shift.mean:.1e} +- {shift.error:.0e}, and amplitudes by rows and by columns differ by "
             f"{found['truncation_error']:.1%}. Raise chi, or set it to 'auto'."
         )
-    if found["variance_per_site_error"] > 0.5 * found["variance_per_site"] > 1e-9 and sweeps * walkers >= 500:
+    outliers = found["variance_per_site_error"] > 0.5 * found["variance_per_site"] > 1e-9 and sweeps * walkers >= 500
+    if outliers and found["estimator"] == "plain":
         notes.append(
             "A few huge local energies dominate the variance, so the error bar is uncertain. Raise chi or samples."
         )

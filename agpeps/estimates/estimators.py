@@ -1,17 +1,20 @@
 """The sums of a measurement, and the estimates that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from agpeps.estimates.statistics import Bins, Units, analyse
+from agpeps.estimates.statistics import Bins, Series, Units, analyse
 from agpeps.estimates.stripes import find_stripes
 from agpeps.models.model import Model
 from agpeps.sampling.sampler import Samples
 
-_ENERGY, _SQUARE, _IMAGINARY, _GAP, _GAP_SQUARED = range(5)
+_ENERGY, _SQUARE, _IMAGINARY, _GAP, _GAP_SQUARED, _BOUNDED, _BOUNDED_SQUARE = range(7)
+_SCALARS = 7
 
+_BOUNDED_UP_TO = 1.25
+"""The bounded energy is used while its variance is under this times the plain one's, whose tail may be yet to come."""
 
 _ROUNDING = {"single": 2e-7, "double": 1e-14}
 
@@ -23,24 +26,49 @@ class Sums:
     tally: np.ndarray
     """Moves proposed and accepted."""
 
+    @classmethod
+    def restored(cls, scalars: Bins, maps: Bins, tally: np.ndarray) -> "Sums":
+        """A checkpoint may lack the sums of the bounded energy. Its measurement then does without."""
+        sums = np.pad(scalars.sums, ((0, 0), (0, 0), (0, _SCALARS - scalars.sums.shape[2])))
+        return cls(replace(scalars, sums=sums), maps, tally)
+
 
 class Estimators:
-    def __init__(self, model: Model, reference: tuple[int, int]) -> None:
+    def __init__(self, model: Model, reference: tuple[int, int], *, bounded: bool) -> None:
+        self._may_bound = bounded
         self.model, self.reference = model, reference[0] * model.cols + reference[1]
         self._on_site = model.site_observables()
         self._names = list(self._maps(np.zeros((1, model.lattice.sites), np.int8)))
 
     def empty(self, walkers: int) -> Sums:
         maps = Bins.empty(walkers, len(self._names) * self.model.lattice.sites)
-        return Sums(Bins.empty(walkers, 5, 64), maps, np.zeros(2, np.int64))
+        return Sums(Bins.empty(walkers, _SCALARS, 64), maps, np.zeros(2, np.int64))
 
     def add(self, sums: Sums, samples: Samples) -> None:
         for sweep in range(samples.energies.shape[1]):
             energy = samples.energies[:, sweep] / self.model.lattice.sites
+            bounded = samples.bounded_energies[:, sweep].real / self.model.lattice.sites
             gap = samples.logs[:, sweep, 0] - samples.logs[:, sweep, 1]
-            sums.scalars.add(np.stack([energy.real, energy.real**2, energy.imag**2, gap, gap**2], axis=1))
+            sums.scalars.add(
+                np.stack([energy.real, energy.real**2, energy.imag**2, gap, gap**2, bounded, bounded**2], axis=1)
+            )
             sums.maps.add(np.concatenate(list(self._maps(samples.configurations[:, sweep]).values()), axis=1))
         sums.tally = sums.tally + samples.tally.sum(axis=0)
+
+    def energy(self, sums: Sums) -> Series:
+        return analyse(self._energies(sums))
+
+    def _bounds(self, sums: Sums) -> np.ndarray:
+        """Whether each walker counts its bounded energies. The *other* walkers decide, so the choice adds no bias."""
+        totals = sums.scalars.sums.sum(axis=1)
+        others = (totals.sum(axis=0) - totals) / max((len(totals) - 1) * sums.scalars.sweeps, 1)
+        plain, bounded = (others[:, first + 1] - others[:, first] ** 2 for first in (_ENERGY, _BOUNDED))
+        return np.asarray(self._may_bound & (bounded < _BOUNDED_UP_TO * plain))
+
+    def _energies(self, sums: Sums) -> Bins:
+        """The sums of the energy and of its square, by the estimator of each walker."""
+        plain, bounded = (sums.scalars.sums[:, :, first : first + 2] for first in (_ENERGY, _BOUNDED))
+        return replace(sums.scalars, sums=np.where(self._bounds(sums)[:, None, None], bounded, plain))
 
     def _maps(self, configurations: np.ndarray) -> dict[str, np.ndarray]:
         """One value per site and walker of each quantity."""
@@ -55,26 +83,30 @@ class Estimators:
 
     def estimates(self, sums: Sums, precision: str) -> dict[str, Any]:
         """Each quantity under its name, and its error bar under that name plus "_error"."""
-        lattice, series, scalars = self.model.lattice, analyse(sums.scalars), sums.scalars.units()
+        lattice, series, scalars = self.model.lattice, self.energy(sums), sums.scalars.units()
         mean, means = scalars.mean(), scalars.means
         # Near an eigenstate the scatter vanishes, but rounding does not.
-        error = max(series.error, _ROUNDING[precision] * max(abs(series.mean), self.model.energy_scale()))
+        rounding = _ROUNDING[precision] * max(abs(series.mean), self.model.energy_scale())
+        error, plain = max(series.error, rounding), analyse(sums.scalars)
         # Errors of functions of several means come from the linear part of the function.
         variance = lattice.sites * (
-            means[:, _SQUARE] + means[:, _IMAGINARY] - (2 * means[:, _ENERGY] - series.mean) * series.mean
+            means[:, _SQUARE] + means[:, _IMAGINARY] - (2 * means[:, _ENERGY] - plain.mean) * plain.mean
         )
         found: dict[str, Any] = {
             "energy_per_site": series.mean,
             "energy_per_site_error": error,
             "energy": series.mean * lattice.sites,
             "energy_error": error * lattice.sites,
+            "estimator": "bounded" if self._bounds(sums).mean() > 0.5 else "plain",
+            "plain_energy_per_site": plain.mean,
+            "plain_energy_per_site_error": max(plain.error, rounding),
             "variance_per_site": max(0.0, float(scalars.shares @ variance)),
             "variance_per_site_error": float(Units(variance, scalars.shares).error()),
             "acceptance": float(sums.tally[1] / max(sums.tally[0], 1)),
             "r_hat": series.r_hat,
             "autocorrelation": series.autocorrelation,
             "truncation_error": float(np.sqrt(mean[_GAP_SQUARED])),
-            "running_energy": _running_energy(sums.scalars),
+            "running_energy": _running_energy(self._energies(sums)),
         }
         units = sums.maps.units()
         maps = dict(zip(self._names, np.moveaxis(units.means.reshape(len(units.means), -1, *lattice), 1, 0)))

@@ -48,13 +48,14 @@ class Observer:
     def values(self, team: Team, sampler: Sampler, configurations: np.ndarray) -> np.ndarray:
         """[walker, quantity], from `configurations` [walker, site]. All ranks share the work."""
         own, count = team.comm.share(len(configurations)), 2 * self._ends[-1]
-        parts = team.map(sampler, "observe", configurations[own], lambda _: (self.strings, count), 4) if own else []
+        mine = configurations[own]
+        parts = team.in_batches(lambda some: sampler.observe(mine[some], self.strings, count), len(mine), sampler.batch)
         sums = np.concatenate([part for rank in team.comm.allgather(parts) for part in rank])
         if not np.isfinite(sums).all():
             if sampler.accuracy.precision == "double":
                 raise NumericalError("an observable is not finite")
             team.note("an observable is not finite; it is evaluated again in double precision")
-            finer = team.sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"))
+            finer = Sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"), team.poll)
             return self.values(team, finer, configurations)
         values = sums[:, 0::2] + sums[:, 1::2].conj()
         return np.concatenate([values.real, values.imag], axis=1) if self.is_complex else values

@@ -4,6 +4,7 @@ Walkers are independent, so the scatter of their means gives an error bar that h
 With fewer than `UNITS` walkers each chain is cut into blocks, which holds only if those are long.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -113,3 +114,9 @@ def chain_mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> Series:
     for sweep in (mean + weights * (values - mean)).T:
         bins.add(np.stack([sweep, sweep**2], axis=1))
     return analyse(bins)._replace(variance=float(np.mean(weights * (values - mean) ** 2)))
+
+
+def with_error(value: float, error: float) -> str:
+    """Both numbers, to the second digit of the error."""
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 10) if error > 0 else 10
+    return f"{value:.{digits}f} +- {error:.{digits}f}"

@@ -9,6 +9,7 @@ from agpeps.boundary.grid import Accuracy
 from agpeps.models.model import Model
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
+from agpeps.sampling.sampler import Sampler
 from agpeps.sampling.walkers import Walkers, amplitudes, walk
 
 _LADDER = (1, 1.5, 2, 3, 4, 6)
@@ -32,7 +33,7 @@ class Shift(NamedTuple):
 
 
 def evaluate(team: Team, peps: Peps, model: Model, accuracy: Accuracy, configurations: np.ndarray) -> Evaluation:
-    _, samples = walk(team, team.sampler(peps, model, accuracy), Walkers(configurations, 0), 0)
+    _, samples = walk(team, Sampler(peps, model, accuracy, team.poll), Walkers(configurations, 0), 0)
     return Evaluation(samples.energies[:, 0].real / model.lattice.sites, samples.logs[:, 0])
 
 
@@ -86,8 +87,10 @@ def chi_for_energy(
 def chi_for_amplitudes(team: Team, peps: Peps, accuracy: Accuracy, configurations: np.ndarray) -> int:
     """The smallest chi at which no amplitude of `configurations` is off by 0.1%."""
     rungs, reference = _ladder(peps, accuracy)
-    fine = amplitudes(team, team.sampler(peps, None, reference), configurations).logs
+    fine = amplitudes(team, Sampler(peps, None, reference, team.poll), configurations).logs
     for rung in rungs:
-        if np.allclose(amplitudes(team, team.sampler(peps, None, rung), configurations).logs, fine, rtol=0, atol=1e-3):
+        if np.allclose(
+            amplitudes(team, Sampler(peps, None, rung, team.poll), configurations).logs, fine, rtol=0, atol=1e-3
+        ):
             return rung.chi
     return reference.chi

@@ -14,6 +14,7 @@ from agpeps.io.container import Tree
 from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
 from agpeps.peps.network import DUALS, Peps, bond_axes
+from agpeps.settings import checked, real
 
 
 def _pairs(charges: list[int]) -> np.ndarray:
@@ -38,6 +39,7 @@ def peps_to_tree(peps: Peps) -> Tree:
         "rows": peps.lattice.rows,
         "cols": peps.lattice.cols,
         "symmetry": peps.symmetry,
+        "tilt": peps.tilt,
         "basis": np.array([peps.basis.charges, peps.basis.spins]).T,
         "site_charges": _pairs([tensor.charge for tensor in tensors]),
         "leg_sizes": np.array([tensor.shape[1:] for tensor in tensors]),
@@ -91,6 +93,10 @@ def peps_from_tree(tree: Tree, backend: Backend) -> Peps:
         if tree["weights"].shape != (ends[-1],) or not (tree["weights"] > 0).all():
             raise InputError("the bond weights do not match the legs of the state")
         weights = dict(zip(lattice.bonds, np.split(tree["weights"], ends[1:-1])))
-    peps = Peps(lattice, basis, tuple(tensors), weights, symmetry == "U1U1" and bool(tree.get("keeps_sz")))
+    tilt = tree.get("tilt", 0.0 if symmetry == "U1U1" or not any(basis.spins) else None)
+    keeps_sz = symmetry == "U1U1" and bool(tree.get("keeps_sz"))
+    peps = Peps(
+        lattice, basis, tuple(tensors), weights, keeps_sz, None if tilt is None else checked("tilt", tilt, real())
+    )
     peps.check_structure()
     return peps

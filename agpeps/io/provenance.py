@@ -11,7 +11,7 @@ from agpeps.version import __version__
 @cache
 def versions(backend: str) -> dict[str, str]:
     found = {"agpeps": __version__, "python": platform.python_version()}
-    for package in ("autoray", "numpy", "scipy", "h5py", "cupy-cuda12x" if backend == "cupy" else backend):
+    for package in ("autoray", "numpy", "scipy", "h5py", "numba", "cupy-cuda12x" if backend == "cupy" else backend):
         with suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
     return found

@@ -18,14 +18,12 @@ from agpeps.models.catalogue import build_model
 from agpeps.models.fields import DIRECTIONS, table_shape
 from agpeps.models.lattice import Lattice
 from agpeps.models.model import Model
-from agpeps.runs.options import MeasureOptions, OptimizeOptions, Sampling, Seed, SimpleUpdateOptions, Threads
+from agpeps.runs.kinds import KINDS
+from agpeps.runs.options import Sampling, Seed, Threads
+from agpeps.runs.run import Run
+from agpeps.runs.simple_update import SimpleUpdateOptions
 from agpeps.settings import Settings, checked, real, rule, shown, whole, word
 
-KINDS: dict[str, type[Sampling]] = {
-    "simple_update": SimpleUpdateOptions,
-    "optimize": OptimizeOptions,
-    "measure": MeasureOptions,
-}
 _FIELD_KEYS = ("mu", "h", "U", "flux", "pinning_mu", "pinning_h", *DIRECTIONS)
 
 
@@ -68,6 +66,10 @@ class Stage(NamedTuple):
     save: str | None = None
     """A file name under which to keep the state after this stage."""
     start: State | None = None
+
+    @property
+    def kind(self) -> type[Run[Any]]:
+        return KINDS[self.do]
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,7 @@ def _job(path: Path, text: str, top: _TopLevel, model: Model, state: State | Non
     for number, table in enumerate(top.stage, 1):
         with located(f"stage {number}"):
             stages += _stages(table, path, model)
-            if not state and stages[0].do != "simple_update":
+            if not state and not stages[0].kind.can_start:
                 raise InputError(
                     f'do = {stages[0].do!r} needs a state: put a "simple_update" stage before it, '
                     'or state = "FILE.h5" at the top'
@@ -145,16 +147,9 @@ def _check_symmetry(stages: list[Stage], state: State | None) -> None:
     """Follow the symmetry that the tensors are sure to have, so that a late stage cannot find it missing."""
     symmetry, kept = (peps_of(state).symmetry, peps_of(state).keeps_sz) if state else (None, False)
     for stage in stages:
-        options = stage.options
         if stage.start:
             symmetry, kept = peps_of(stage.start).symmetry, peps_of(stage.start).keeps_sz
-        if isinstance(options, SimpleUpdateOptions):
-            if options.start or not symmetry:
-                symmetry, kept = options.symmetry or "U1", False
-            options.check_goes_on_from(symmetry)
-            kept = options.symmetry == "U1U1" if options.symmetry else kept
-        if symmetry == "U1U1" and (getattr(options, "tilt", None) or (stage.do == "optimize" and not kept)):
-            symmetry, kept = "U1", False
+        symmetry, kept = stage.options.symmetry_after(symmetry, kept)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -233,7 +228,7 @@ def _stage(do: str, table: dict[str, Any], job: Path, model: Model) -> Stage:
         peps_of(start).check_fits(model)
     for key in {"backend", "device", "checkpoint_seconds"} & set(keys):
         raise InputError(f"{key} = {shown(keys[key])}: this key belongs at the top of the file, before [model]")
-    options = KINDS[do].check(keys)
+    options = KINDS[do].options_class.check(keys)
     options.check_against(model)
     return Stage(do, options, label, save, start)
 
@@ -276,14 +271,14 @@ def _scan(keys: dict[str, Any], job: Path, model: Model) -> list[Stage]:
     return stages
 
 
-def measuring_job(path: Path, keys: dict[str, Any]) -> Job:
-    """The job of `agpeps measure`."""
-    options, state = MeasureOptions.check(keys), load(path)
+def job_on_state(do: str, path: Path, keys: dict[str, Any]) -> Job:
+    """The job of one stage on a saved state, such as that of `agpeps measure`."""
+    options, state = KINDS[do].options_class.check(keys), load(path)
     if state.model is None:
         raise InputError(
             f'{path}: the state records no model; write a job file with state = "{path.name}" and a [model]'
         )
     options.check_against(state.model)
     settings = "".join(f"{key} = {value!r}\n" for key, value in keys.items() if value is not None)
-    text = f'state = {str(path)!r}\n[[stage]]\ndo = "measure"\n{settings}'
-    return Job(str(path), text, state.model, [Stage("measure", options)], state)
+    text = f'state = {str(path)!r}\n[[stage]]\ndo = "{do}"\n{settings}'
+    return Job(str(path), text, state.model, [Stage(do, options)], state)

@@ -1,12 +1,8 @@
-"""The records of a job's stages, turned into `result.json`, tables and lines of text."""
+"""The records of a job's stages, turned into `result.json` and tables."""
 
-from typing import Any
-
-from agpeps.api.result import with_error
 from agpeps.estimates.extrapolation import extrapolate
-from agpeps.jobs.progress import duration
-
-Record = dict[str, Any]
+from agpeps.runs.kinds import KINDS
+from agpeps.runs.run import Record
 
 _OWN_KEYS = ("do", "label", "seconds", "core_seconds")
 _COLUMNS = (
@@ -20,8 +16,12 @@ _COLUMNS = (
 )
 
 
+def is_result(record: Record) -> bool:
+    return not KINDS[record["do"]].makes_state
+
+
 def last_measurement(records: list[Record]) -> Record:
-    last = next((record for record in reversed(records) if record["do"] == "measure"), {})
+    last = next((record for record in reversed(records) if is_result(record)), {})
     return {key: value for key, value in last.items() if key not in _OWN_KEYS}
 
 
@@ -42,9 +42,10 @@ def energy_rows(records: list[Record]) -> list[Record]:
     rows, method, cost = [], "given", 0.0
     for number, record in enumerate(records, 1):
         cost += record["core_seconds"]
-        if record["do"] == "measure":
+        if is_result(record):
             values = {key: record[key] for key in _COLUMNS}
-            rows.append({"stage": number, "label": record["label"], "method": method, **values, "core_seconds": cost})
+            row = {"stage": number, "label": record["label"], "method": method, **values, "core_seconds": cost}
+            rows.append(row | {"tilt": record.get("tilt")})
             cost = 0.0
         else:
             method = record.get("method", "su")
@@ -53,27 +54,3 @@ def energy_rows(records: list[Record]) -> list[Record]:
 
 def step_rows(records: list[Record]) -> list[Record]:
     return [{"stage": number, **step} for number, record in enumerate(records, 1) for step in record.get("history", ())]
-
-
-def stage_line(record: Record) -> str:
-    def energy(entry: Record) -> str:
-        return (
-            "no weight"
-            if entry["energy_per_site"] is None
-            else with_error(entry["energy_per_site"], entry["energy_per_site_error"])
-        )
-
-    if record["do"] == "simple_update":
-        text = f"D = {record['D']} after {record['sweeps']} passes, start: {record['start']}"
-        if record["race"]:
-            first = min(entry.get("D", 0) for entry in record["race"])
-            entries = (
-                f"{entry['start']} {energy(entry)}{' in the final' * (entry.get('D', 0) > first)}"
-                for entry in record["race"]
-            )
-            text += f", which won the race ({', '.join(entries)})"
-    elif record["do"] == "optimize":
-        text = f"{len(record['history'])} steps, from {energy(record['history'][0])} to {energy(record['history'][-1])}"
-    else:
-        text = f"energy per site {energy(record)}"
-    return f"{text}; {duration(record['seconds'])}"

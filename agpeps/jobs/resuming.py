@@ -2,50 +2,62 @@
 
 import hashlib
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agpeps.api.state import State, peps_of
 from agpeps.errors import InputError
 from agpeps.io.container import Tree
+from agpeps.jobs.first_release import lacking_settings
 from agpeps.jobs.job import Stage
+from agpeps.models.model import Model
 from agpeps.models.observables import Observable
+from agpeps.runs.options import Sampling
+from agpeps.sampling.footprint import Size
 from agpeps.settings import shown
 
-_EXTENDS = {
-    "simple_update": set(),
-    "optimize": {
-        "steps",
-        "samples",
-        "chi",
-        "precision",
-        "compression",
-        "method",
-        "solver",
-        "rate",
-        "shift",
-        "momentum",
-        "power",
-    },
-    "measure": {"samples", "target_error"},
-}
-"""The keys that may change while a stage keeps its progress."""
+Values = dict[str, Any]
 
 
-def settings_of(stage: Stage) -> dict[str, Any]:
-    """The keys that a stage sets, as JSON gives them back. Threads change no result."""
-    values = {key: getattr(stage.options, key) for key in sorted(stage.options.model_fields_set - {"threads"})}
-    defaults = type(stage.options).model_fields
-    changed = {key: value for key, value in values.items() if value != defaults[key].default}
-    return dict(json.loads(json.dumps(changed, default=Observable.fingerprint)))
+def _as_json(values: Values) -> Values:
+    """As a checkpoint gives them back. Threads change no result."""
+    kept = {key: values[key] for key in sorted(values) if key != "threads"}
+    return dict(json.loads(json.dumps(kept, default=Observable.fingerprint)))
 
 
-def lineage(parent: str, stage: Stage) -> str:
-    """A fingerprint of all that led to the state after `stage`."""
-    if stage.do == "measure":
-        return parent
-    return hashlib.sha256(json.dumps([parent, stage.do, settings_of(stage)]).encode()).hexdigest()
+def named_settings(options: Sampling) -> Values:
+    """The keys that a job gives."""
+    return _as_json({key: getattr(options, key) for key in options.model_fields_set})
+
+
+def settings_in_force(options: Sampling) -> Values:
+    """All keys of settled options, the defaults and the unlisted ones too."""
+    return _as_json(vars(options))
+
+
+class Resumed(NamedTuple):
+    options: Sampling
+    changes: dict[str, str]
+    """By key, in words."""
+
+
+def resumed(saved: Tree, stage: Stage, model: Model, size: Size | None) -> Resumed:
+    """A stage goes on with the settings that it was saved with, unless the job names others or has dropped one."""
+    options, was_named, named = stage.options, saved["settings"], named_settings(stage.options)
+    fixed = _as_json({key: own.default for key, own in type(options).model_fields.items() if not own.is_required()})
+    lacking = lacking_settings(stage.do, was_named, saved["run"], model, size)
+    before = fixed | lacking | was_named | saved.get("in_force", {})
+    edited = {key for key in was_named | named if key not in named or named[key] != before.get(key)}
+    open_again = edited.union(*(options.followers.get(key, ()) for key in edited))
+    kept = {key: tuple(own) if isinstance(own, list) else own for key, own in before.items() if key not in open_again}
+    options = options.keeping(kept).settled(model, size)
+    return Resumed(options, differences(before, settings_in_force(options)))
+
+
+def lineage(parent: str, do: str, settings: Values) -> str:
+    """A fingerprint of all that led to the state that a stage made."""
+    return hashlib.sha256(json.dumps([parent, do, settings]).encode()).hexdigest()
 
 
 def fingerprint(state: State | None) -> str:
@@ -83,11 +95,11 @@ def check_same_problem(saved: Tree, model: dict[str, Any] | None, seed: int | No
         raise InputError(f"cannot resume, as the seed was {saved['seed']} and is now {seed}. Choose another --out")
 
 
-def reason_to_restart(saved: Tree, stage: Stage, parent: str) -> str | None:
+def reason_to_restart(saved: Tree, stage: Stage, parent: str, model: Model, size: Size | None) -> str | None:
     """Why the progress in a stage's checkpoint cannot be kept, if it cannot."""
     if saved["do"] != stage.do:
         return f"it was {saved['do']!r} and is now {stage.do!r}"
     if saved["parent"] != parent:
         return "the state that it starts from has changed"
-    changes = differences(saved["settings"], settings_of(stage))
-    return "; ".join(text for key, text in changes.items() if key not in _EXTENDS[stage.do]) or None
+    changes = resumed(saved, stage, model, size).changes
+    return "; ".join(text for key, text in changes.items() if key not in stage.options.extends) or None

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,41 +15,15 @@ from agpeps.io.provenance import versions
 from agpeps.jobs import report, resuming
 from agpeps.jobs.folder import Folder
 from agpeps.jobs.job import Job, Stage, located
-from agpeps.jobs.progress import StageDisplay
+from agpeps.jobs.progress import StageDisplay, duration
 from agpeps.jobs.stopping import Stop
 from agpeps.parallel.team import Team
-from agpeps.runs.measuring import MeasureRun
-from agpeps.runs.memory import Need, expected_size, need_of, optimised_size, require_memory
-from agpeps.runs.optimising import OptimizeRun
-from agpeps.runs.options import SimpleUpdateOptions
+from agpeps.runs.kinds import KINDS
 from agpeps.runs.run import Run
-from agpeps.runs.updating import SimpleUpdateRun
 from agpeps.sampling import streams
 from agpeps.sampling.footprint import Size
 
 log = logging.getLogger("agpeps")
-
-_RUNS: dict[str, Any] = {"simple_update": SimpleUpdateRun, "optimize": OptimizeRun, "measure": MeasureRun}
-
-
-def stage_needs(job: Job, team: Team) -> Iterator[tuple[Stage, Size, Need]]:
-    """The size of the state that each stage works on, and the memory that it takes."""
-    size = Size.of(peps_of(job.state)) if job.state else None
-    for stage in job.stages:
-        if isinstance(stage.options, SimpleUpdateOptions):
-            largest = expected_size(job.model, max(stage.options.D))
-            yield stage, largest, need_of(team, job.model, largest, stage.options)
-            size = expected_size(job.model, stage.options.D[-1])
-        else:
-            assert size is not None
-            size = optimised_size(size) if stage.do == "optimize" else size
-            yield stage, size, need_of(team, job.model, size, stage.options)
-
-
-def check_memory(job: Job, team: Team) -> None:
-    for number, (stage, _, need) in enumerate(stage_needs(job, team), 1):
-        with located(f"{job.source}: stage {number} ({stage.do})"):
-            require_memory(team, need)
 
 
 class Runner:
@@ -95,32 +68,41 @@ class Runner:
             self.state = stage.start.to(self.team.backend.name, self.team.backend.device)
             self.lineage = resuming.fingerprint(stage.start)
         title = f"[{number}/{len(self.job.stages)}] {stage.do}"
-        saved = self.team.comm.broadcast(self._usable_checkpoint(number, stage) if self.leads else None)
-        if saved and saved["record"] and saved["settings"] == resuming.settings_of(stage):
-            record = saved["record"]
-            made = saved["state"] and state_from_tree(saved["state"], self.team.backend)
-            self.team.note(f"{title} was already done", logging.INFO)
-        else:
-            run = _RUNS[stage.do](self.team, self.state and peps_of(self.state), self.job.model, stage.options, seed)
+        peps = peps_of(self.state) if self.state else None
+        size, run = Size.of(peps) if peps else None, None
+        saved = self.team.comm.broadcast(self._usable_checkpoint(number, stage, size) if self.leads else None)
+        options, changes = resuming.resumed(saved, stage, self.job.model, size) if saved else (stage.options, {})
+        if not (saved and saved["record"]) or changes:
+            run = stage.kind(self.team, peps, self.job.model, options, seed)
             if saved:
                 run.restore(saved["run"])
-                self.team.note(f"{title} resumes at {run.status()[0]:.0%}", logging.INFO)
+        if saved and saved["record"] and (run is None or (run.done and run.makes_state)):
+            made, record = saved["state"] and state_from_tree(saved["state"], self.team.backend), saved["record"]
+            settings = saved.get("in_force") or saved["settings"]
+            unused = f", and is not redone although {'; '.join(changes.values())}" if changes else ""
+            self.team.note(f"{title} was already done{unused}", logging.INFO)
+        else:
+            assert run is not None
+            if saved:
+                self.team.note(f"{title} resumes at {min(run.status()[0], 1):.0%}", logging.INFO)
             made, record = _Progress(self, number, stage, run, saved).finish(title)
-        self.state, self.lineage = made or self.state, resuming.lineage(self.lineage, stage)
+            settings = resuming.settings_in_force(run.options)
+        if made:
+            self.state, self.lineage = made, resuming.lineage(self.lineage, stage.do, settings)
         self.records.append(record | {"label": stage.label})
         if self.leads:
             assert self.state is not None
-            log.info("%s: %s", title, report.stage_line(record))
+            log.info("%s: %s", title, f"{stage.kind.line(record)}; {duration(record['seconds'])}")
             if stage.save:
                 self.save_state(self.folder.path / "states" / stage.save, self.state)
             self.folder.write_csv("energies.csv", report.energy_rows(self.records))
             self.folder.write_csv("steps.csv", report.step_rows(self.records))
 
-    def _usable_checkpoint(self, number: int, stage: Stage) -> Tree | None:
+    def _usable_checkpoint(self, number: int, stage: Stage, size: Size | None) -> Tree | None:
         saved = self.folder.read_checkpoint(number)
-        reason = saved and resuming.reason_to_restart(saved, stage, self.lineage)
+        reason = saved and resuming.reason_to_restart(saved, stage, self.lineage, self.job.model, size)
         if saved and reason:
-            if saved["do"] != "measure" and saved["parent"] == self.lineage:
+            if (saved["do"] not in KINDS or KINDS[saved["do"]].makes_state) and saved["parent"] == self.lineage:
                 raise InputError(
                     f"{self.job.source}: stage {number}: cannot resume, as {reason}. "
                     "Put the change in a further stage, or choose another --out"
@@ -155,11 +137,10 @@ class Runner:
 class _Progress:
     """One stage under way."""
 
-    def __init__(self, runner: Runner, number: int, stage: Stage, run: Run, saved: Tree | None) -> None:
+    def __init__(self, runner: Runner, number: int, stage: Stage, run: Run[Any], saved: Tree | None) -> None:
         self.runner, self.number, self.stage, self.run = runner, number, stage, run
         self._before = (saved["seconds"], saved["core_seconds"]) if saved else (0.0, 0.0)
         self._started = self._saved_at = time.monotonic()
-        self._logged = len(run.history) if isinstance(run, OptimizeRun) else 0
 
     def finish(self, title: str) -> tuple[State | None, dict[str, Any]]:
         runner, run, team = self.runner, self.run, self.runner.team
@@ -180,16 +161,12 @@ class _Progress:
         except NumericalError as error:
             raise NumericalError(f"stage {self.number} ({self.stage.do}): {error}{self._rescue()}") from error
         made = State(peps, runner.job.model, found) if peps else None
-        fields = Result(found).to_dict() if self.stage.do == "measure" else found | {"D": made and made.D}
+        fields = found | {"D": made.D} if made else Result(found).to_dict()
         record = {"do": self.stage.do, **fields, **self._times()}
         self._save(made, record)
         return made, record
 
     def _report(self, display: StageDisplay) -> None:
-        if isinstance(self.run, OptimizeRun):
-            for entry in self.run.history[self._logged :]:
-                log.debug("step %(step)d: energy per site %(energy_per_site).6f +- %(energy_per_site_error).6f", entry)
-            self._logged = len(self.run.history)
         display.update(*self.run.status())
         if time.monotonic() - self._saved_at >= self.runner.job.checkpoint_seconds and not self.run.done:
             self._save()
@@ -207,14 +184,19 @@ class _Progress:
 
     def _times(self) -> dict[str, float]:
         team, seconds = self.runner.team, time.monotonic() - self._started
-        cores = team.comm.size * (1 if self.stage.do == "simple_update" else team.threads)
+        cores = team.comm.size * team.threads
         return {"seconds": self._before[0] + seconds, "core_seconds": self._before[1] + seconds * cores}
 
     def _save(self, state: State | None = None, record: dict[str, Any] | None = None) -> None:
         runner = self.runner
         if runner.leads:
             tree = runner.provenance() | self._times()
-            tree |= {"do": self.stage.do, "settings": resuming.settings_of(self.stage), "parent": runner.lineage}
+            tree |= {
+                "do": self.stage.do,
+                "parent": runner.lineage,
+                "settings": resuming.named_settings(self.run.options),
+            }
+            tree |= {"in_force": resuming.settings_in_force(self.run.options)}
             tree |= {"run": self.run.snapshot(), "state": state and state_to_tree(state), "record": record}
             runner.folder.write(runner.folder.checkpoint(self.number), "checkpoint", tree)
             self._saved_at = time.monotonic()

@@ -9,20 +9,23 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from agpeps.api.result import Result, with_error
+from agpeps.api.result import Result
 from agpeps.api.state import State
 from agpeps.arrays.registry import get_backend
 from agpeps.errors import InputError, StopRequestedError
+from agpeps.estimates.statistics import with_error
 from agpeps.jobs import launch, report
 from agpeps.jobs.folder import Folder
 from agpeps.jobs.job import Job, located, python_job
+from agpeps.jobs.planning import check_memory
 from agpeps.jobs.progress import duration, printed_log
-from agpeps.jobs.runner import Runner, check_memory
+from agpeps.jobs.runner import Runner
 from agpeps.jobs.stopping import Stop, parse_duration
 from agpeps.models.model import Model
 from agpeps.parallel.communicator import Communicator
 from agpeps.parallel.team import Team
 from agpeps.runs.options import Sampling
+from agpeps.settings import by_rule
 
 log = logging.getLogger("agpeps")
 
@@ -69,11 +72,11 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     time_limit: float | str | None = None,
-    checkpoint_seconds: float | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    backend: str | None = None,
-    device: str | None = None,
+    checkpoint_seconds: float | None = 600.0,
+    seed: int | None = by_rule("a fresh one"),
+    threads: int | None = by_rule("this rank's share of the cores"),
+    backend: str | None = by_rule("the state's, or numpy"),
+    device: str | None = by_rule("the state's, or the backend's first"),
     comm: Any = None,
 ) -> tuple[State, Result | None]:
     """`agpeps run` from Python: do the `stages` of a job, with its checkpoints and results in the folder `out`.
@@ -134,7 +137,7 @@ def _carry_out(
 
 def _check_walkers(job: Job, ranks: int) -> None:
     for number, stage in enumerate(job.stages, 1):
-        if stage.do != "simple_update" and (stage.options.walkers or ranks) < ranks:
+        if not stage.kind.can_start and (stage.options.walkers or ranks) < ranks:
             raise InputError(
                 f"{job.source}: stage {number}: walkers = {stage.options.walkers}: "
                 f"each of the {ranks} ranks needs one; raise it or leave it out"
@@ -144,7 +147,7 @@ def _check_walkers(job: Job, ranks: int) -> None:
 def _summarise(content: dict[str, Any], folder: Path) -> None:
     if last := report.last_measurement(content["stages"]):
         log.info("\n%r", Result(last))
-    for record in [record for record in content["stages"] if record["do"] == "measure"][:-1]:
+    for record in list(filter(report.is_result, content["stages"]))[:-1]:
         for warning in record["warnings"]:
             log.warning("%s at D = %d: %s", record["label"] or "an earlier measurement", record["D"], warning)
     for estimate in content["extrapolations"]:

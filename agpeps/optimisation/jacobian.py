@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from agpeps.arrays.backend import Array, dtype_for
-from agpeps.kernels.site import slice_parameters
+from agpeps.kernels.sites import slice_parameters
 from agpeps.parallel.communicator import Communicator
 from agpeps.peps.network import Peps
 

@@ -46,6 +46,8 @@ class Peps:
     """The simple update's bond weights, whose square roots are already inside the tensors."""
     keeps_sz: bool = False
     """Whether the user chose U(1)xU(1) tensors. Otherwise that symmetry lasts only while it costs no energy."""
+    tilt: float | None = 0.0
+    """The degrees by which its spins have been turned from z, if that is known."""
 
     @property
     def backend(self) -> Backend:

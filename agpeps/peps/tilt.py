@@ -24,4 +24,5 @@ def tilted(peps: Peps, model: Model, degrees: float) -> Peps:
         return peps
     peps = peps.without_spin_symmetry()
     gate = operator(rotation, [peps.basis.leg(peps.symmetry)], peps.symmetry).to(peps.backend)
-    return replace(peps, tensors=tuple(tensordot(gate, tensor, 1).resplit(1) for tensor in peps.tensors))
+    tensors = tuple(tensordot(gate, tensor, 1).resplit(1) for tensor in peps.tensors)
+    return replace(peps, tensors=tensors, tilt=None if peps.tilt is None else peps.tilt + degrees)

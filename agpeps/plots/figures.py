@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from agpeps import limits
-from agpeps.api.result import with_error
 from agpeps.errors import InputError
 from agpeps.estimates.extrapolation import extrapolate
+from agpeps.estimates.statistics import with_error
 from agpeps.io.files import read_text
 
 Runs = dict[str, dict[str, Any]]

@@ -5,27 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agpeps import defaults
 from agpeps.arrays.backend import dtype_for
 from agpeps.arrays.cache import CACHE_BYTES
+from agpeps.boundary.grid import Accuracy
 from agpeps.errors import InputError
-from agpeps.estimates import truncation
 from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
 from agpeps.models.model import Model
-from agpeps.models.observables import observables
-from agpeps.optimisation import solvers
-from agpeps.parallel.team import HELPER_BYTES, Team
-from agpeps.runs.measuring import measuring_walkers
-from agpeps.runs.optimising import optimising_walkers
-from agpeps.runs.options import Contraction, MeasureOptions, OptimizeOptions, SampleOptions, SimpleUpdateOptions
-from agpeps.sampling.footprint import Size, footprint
+from agpeps.parallel.team import Team
+from agpeps.sampling.footprint import Size, batch_size, footprint
 
-PROCESS_BYTES = 100 << 20
-"""An interpreter with the libraries loaded."""
-
-_OPERATOR_BYTES = 1500
-"""What listing the strings of one built-in operator takes."""
+PROCESS_BYTES = 200 << 20
+"""An interpreter with the libraries and the kernels loaded."""
 
 
 class Need(NamedTuple):
@@ -37,6 +28,9 @@ class Need(NamedTuple):
     def total(self) -> float:
         return sum(self.parts.values())
 
+    def plus(self, setting: str, size: float) -> "Need":
+        return Need(self.parts | {setting: size})
+
 
 def expected_size(model: Model, D: int, symmetry: str = "U1") -> Size:
     """The size of a state that does not exist yet."""
@@ -44,7 +38,8 @@ def expected_size(model: Model, D: int, symmetry: str = "U1") -> Size:
     if min(lattice) == 1:
         D = min(D, model.basis.size ** min(lattice.sites // 2, 8))
     dense = model.basis.size * sum(D**bonds for bonds in _bond_counts(lattice))
-    return Size(lattice, D, int(dense * _filled(symmetry, model.basis)), model.is_complex, symmetry, model.basis)
+    parameters, has_spin = int(dense * _filled(symmetry, model.basis)), symmetry == "U1U1" and any(model.basis.spins)
+    return Size(lattice, D, parameters, model.is_complex, symmetry, model.basis, has_spin)
 
 
 def _filled(symmetry: str, basis: Basis) -> float:
@@ -59,54 +54,29 @@ def _bond_counts(lattice: Lattice) -> list[int]:
     return np.bincount(np.array(lattice.bonds, np.int64).ravel(), minlength=lattice.sites).tolist()
 
 
-def optimised_size(size: Size) -> Size:
-    """Optimisation frees the elements that break the Sz symmetry."""
+def without_spin_symmetry(size: Size) -> Size:
     if size.symmetry != "U1U1":
-        return size
+        return size._replace(spin_on_bonds=False)
     growth = _filled("U1", size.basis) / _filled("U1U1", size.basis)
-    return size._replace(parameters=int(size.parameters * growth), symmetry="U1")
+    return size._replace(parameters=int(size.parameters * growth), symmetry="U1", spin_on_bonds=False, keeps_sz=False)
 
 
-def need_of(team: Team, model: Model | None, size: Size, options: Contraction) -> Need:
-    wide = np.dtype(dtype_for(complex_=size.complex_)).itemsize
-    if isinstance(options, OptimizeOptions):
-        size = optimised_size(size)
-    state, tables = size.parameters * wide, min(CACHE_BYTES, 100 * size.parameters)
-    if isinstance(options, SimpleUpdateOptions):
-        joined = size.basis.size**2 if model and model.diagonal_terms else 1
-        largest = joined * size.parameters / size.lattice.sites
-        return Need({f"D = {max(options.D)}": 5 * state + min(CACHE_BYTES, joined * tables) + 100 * largest})
-    accuracy, ranks, sites = options.accuracy(size.D), team.comm.size, size.lattice.sites
-    parts, walkers = {}, 1
-    if isinstance(options, MeasureOptions):
-        assert model is not None
-        walkers = measuring_walkers(options, model, ranks)
-        parts[f"walkers = {walkers}"] = walkers * (400.0 * sites + 3000)
-        operators = sum(math.prod(own.shape) for own in observables(model, options.observables, options.reference))
-        parts["the number of observables"] = operators * (_OPERATOR_BYTES + 6.0 * max(walkers, 128) * wide)
-    elif isinstance(options, SampleOptions):
-        walkers = options.walkers or defaults.SAMPLES
-        parts[f"samples = {options.samples}"] = 10.0 * sites * max(options.samples, options.walkers or 0)
-    elif isinstance(options, OptimizeOptions):
-        walkers = optimising_walkers(options, ranks)
-        width = size.slice_width
-        narrow = np.dtype(dtype_for(complex_=size.complex_, precision=options.precision)).itemsize
-        solver = solvers.cheaper_solver(options.samples, width) if options.solver == "auto" else options.solver
-        square = 3.0 * options.samples**2 * wide if solver == "minsr" and options.method == "sr" else 0
-        stored = max(options.samples, walkers) / ranks * ((2 if ranks == 1 else 3) * width * narrow + 4 * sites * wide)
-        parts[f"samples = {options.samples}"] = stored + square + 8 * state
-    sampling = footprint(size, accuracy)
-    most = team.backend.batch_size(sampling.step, sampling.walker)
-    batch = min(most, math.ceil(walkers / ranks / team.threads))
-    if (model and model.diagonal_terms) or (isinstance(options, MeasureOptions) and options.observables):
-        batch += (most if team.backend.ragged else batch) // 2  # the boundaries of changed configurations
-    workers = min(team.threads, walkers) if team.backend.threaded else 1
-    helpers = workers - 1 if team.backend.small_products_lock and sampling.compiled < HELPER_BYTES else 0
-    working = workers * batch * sampling.walker + (1 + helpers) * (sampling.compiled + tables) + helpers * PROCESS_BYTES
-    if isinstance(options, MeasureOptions):
-        check = footprint(size, truncation.finer(accuracy))
-        working = max(working, min(workers, 4) * check.walker + check.compiled + tables)
-    return Need(parts | {f"chi = {accuracy.chi} or D = {size.D}": working + 2 * state})
+def element_bytes(size: Size, precision: str = "double") -> int:
+    return np.dtype(dtype_for(complex_=size.complex_, precision=precision)).itemsize
+
+
+def table_bytes(size: Size) -> int:
+    return min(CACHE_BYTES, 100 * size.parameters)
+
+
+def contraction_need(team: Team, size: Size, accuracy: Accuracy, walkers: int, *, changes: bool = False) -> Need:
+    """The state, and what it takes to contract it for these many walkers, and perhaps for `changes` to them."""
+    need, most = footprint(team.backend, size, accuracy), batch_size(team.backend, size, accuracy)
+    batch = min(most, math.ceil(walkers / team.comm.size / team.workers))
+    if changes:
+        batch += (most if team.backend.ragged else batch) // 2
+    working = min(team.workers, walkers) * (batch * need.walker + need.thread) + need.grids + table_bytes(size)
+    return Need({f"chi = {accuracy.chi} or D = {size.D}": working + 2 * size.parameters * element_bytes(size)})
 
 
 def require_memory(team: Team, need: Need) -> None:

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agpeps.arrays.backend import dtype_for
-from agpeps.boundary.grid import Accuracy, sector_count
+from agpeps.arrays.backend import Backend, dtype_for
+from agpeps.boundary.grid import Accuracy, spin_on_bonds
+from agpeps.kernels.forms import runs_compiled
+from agpeps.kernels.sectors import sectors_for
 from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
 from agpeps.peps.network import Peps
@@ -20,6 +22,8 @@ class Size(NamedTuple):
     complex_: bool
     symmetry: str
     basis: Basis
+    spin_on_bonds: bool = False
+    keeps_sz: bool = False
 
     @property
     def slice_width(self) -> int:
@@ -28,7 +32,8 @@ class Size(NamedTuple):
 
     @classmethod
     def of(cls, peps: Peps) -> "Size":
-        return cls(peps.lattice, peps.D, peps.offsets[-1], peps.is_complex, peps.symmetry, peps.basis)
+        shape = peps.lattice, peps.D, peps.offsets[-1], peps.is_complex
+        return cls(*shape, peps.symmetry, peps.basis, spin_on_bonds(peps), peps.keeps_sz)
 
 
 class Footprint(NamedTuple):
@@ -38,19 +43,33 @@ class Footprint(NamedTuple):
     """The largest array of one walker's step."""
     walker: int
     """All that one walker holds at once."""
-    compiled: int
+    thread: int
+    """The scratch space that the walkers of a thread share."""
+    grids: int
     """The blocks and tables of the sites."""
 
 
-def footprint(size: Size, accuracy: Accuracy) -> Footprint:
+def footprint(backend: Backend, size: Size, accuracy: Accuracy) -> Footprint:
     item = np.dtype(dtype_for(complex_=size.complex_, precision=accuracy.precision)).itemsize
-    (short, long), D, N = sorted(size.lattice), size.D, sector_count(size.D, size.symmetry, size.basis)
+    (short, long), D = sorted(size.lattice), size.D
     # Along rows a boundary spans up to rows - 1 layers and cols / 2 open legs, and along columns the reverse.
     depth = max(min(short - 1, long // 2), min(long - 1, short // 2), 1)
     chi = min(accuracy.chi, D ** min(depth, 8) * (2 if depth == 1 else 1))
-    tensor = chi * -(-chi // N) * (D if short > 1 else 1) * item
+    fold, m = sectors_for(
+        D, chi, size.symmetry, size.basis, with_spin=size.spin_on_bonds and accuracy.sectors == "auto"
+    )
+    tensor = fold.N * m * m * (D if short > 1 else 1) * item
     step = tensor * D * (D if accuracy.compression == "svd" and short > 2 else 1)
-    walker = 5 * short * long * tensor + (long + 12) * step
-    tables = 10 * max(short - 2, 0) * long * chi * D * D * (4 if chi * D * D > 1 << 15 else 8)
+    boundaries, lines = 5 * short * long * tensor, short * long * fold.N * D
+    if runs_compiled(backend, accuracy.compression):
+        tables = 24 * lines * (D + 3 * m) + 24 * short * long * tensor // fold.N
+        return Footprint(step, boundaries, (long + 3) * step, tables + size.parameters * (4 * item + 26))
+    tables = 10 * max(short - 2, 0) * long * fold.N * m * D * D * (4 if fold.N * m * D * D > 1 << 15 else 8)
     blocks = 4 * size.parameters * item * (3 if size.symmetry == "U1U1" else 1) * 1.3
-    return Footprint(step, walker, int(tables + blocks))
+    return Footprint(step, boundaries + (long + 12) * step, 0, int(tables + blocks))
+
+
+def batch_size(backend: Backend, size: Size, accuracy: Accuracy) -> int:
+    """The most walkers that one thread works on at once."""
+    need = footprint(backend, size, accuracy)
+    return backend.batch_size(need.step, need.walker)

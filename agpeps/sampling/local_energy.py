@@ -1,4 +1,9 @@
-"""Local energies: the diagonal part from tables on the host, and the rest from ratios of amplitudes."""
+"""Local energies: the diagonal part from tables, and the rest from ratios of amplitudes. All is added up on the host.
+
+A term h r, with r = psi(k') / psi(k), is huge now and then. But the pair (k, k') can be counted from either end, so
+the term may take any weight w(r) with w(r) + w(1 / r) = 2. The *bounded* local energy takes one that vanishes for
+large r. It has the same mean, but nothing else of the local energy: it does not settle at an eigenstate.
+"""
 
 from functools import lru_cache
 from itertools import pairwise
@@ -6,26 +11,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agpeps.arrays.backend import Array, Backend, dtype_for, dtype_name
-from agpeps.boundary.strip import Bond, Strip, try_states
-from agpeps.kernels.site import period
-from agpeps.kernels.step import nonzero, normalised
+from agpeps.arrays.backend import Backend
+from agpeps.kernels.row import Changed
 from agpeps.models.model import Model
 from agpeps.models.operators import terms_of_matrix
+from agpeps.sampling.moves import changes
 from agpeps.sampling.strings import Strings
+
+_BOUND = 16.0
+"""The size of r at which a term counts half. Well below it the weight is 1, so the usual terms still cancel."""
+
+
+def bounded_weights(ratios: np.ndarray) -> np.ndarray:
+    fourth = np.minimum(np.abs(ratios), 1e60) ** 4
+    return _BOUND**4 / (fourth + _BOUND**4) + 1 / (1 + _BOUND**4 * fourth)
+
+
+def plain_and_bounded(terms: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """Both kinds of the `terms` h r, along a new last axis."""
+    return np.stack([terms, terms * bounded_weights(ratios)], axis=-1)
 
 
 class Hops(NamedTuple):
-    """[pair of states, k]: the k-th other pair that a bond's term connects to, and the matrix element."""
+    """The off-diagonal terms on the bonds along the rows of a grid."""
 
-    first: Array
-    second: Array
-    element: Array
+    ends: np.ndarray
+    """[first or second site, bond]"""
+    elements: np.ndarray
+    """[bond, pair of states, k]: <pair|H|the k-th other pair that it meets>, or 0 past the last."""
+    rows: list[Changed | None]
+    """[row]: those other pairs, on the device."""
+
+    def elements_at(self, configurations: np.ndarray, size: int) -> np.ndarray:
+        """[bond, walker, k]"""
+        first, second = configurations.T[self.ends].astype(np.int64)
+        return self.elements[np.arange(len(first))[:, None], first * size + second]
 
 
 class Terms:
-    def __init__(self, backend: Backend, model: Model, *, complex_: bool) -> None:
-        self.size, dtype = model.basis.size, dtype_for(complex_=complex_)
+    def __init__(self, backend: Backend, model: Model) -> None:
+        self.size = model.basis.size
         self._site_diagonal = model.site_terms.diagonal(0, 1, 2).real
         self._ends = np.array(list(model.pair_terms), np.int64).reshape(-1, 2).T
         self._bond_diagonal = np.array([term.diagonal().real for term in model.pair_terms.values()]).reshape(
@@ -33,28 +58,45 @@ class Terms:
         )
         self.crossing = _crossing(model) if model.diagonal_terms else None
         """What the terms on the plaquettes' diagonals change. They lie in no row and no column."""
-        shared: dict[bytes, Hops] = {}
-        self.hops = {}
-        for bond, term in model.bond_hamiltonians().items():
-            matrix = (term - np.diag(term.diagonal())).astype(dtype)
-            if matrix.tobytes() not in shared:
-                other = np.argsort(matrix == 0, axis=1, kind="stable")[
-                    :, : max(1, np.count_nonzero(matrix, axis=1).max())
-                ]
-                first, second = map(backend.upload_index, np.divmod(other, self.size))
-                shared[matrix.tobytes()] = Hops(first, second, backend.upload(np.take_along_axis(matrix, other, 1)))
-            self.hops[bond] = shared[matrix.tobytes()]
+        numbers = np.arange(model.lattice.sites).reshape(model.lattice)
+        self.by_rows, self.by_columns = (_hops(backend, model, own.tolist()) for own in (numbers, numbers.T))
 
     def diagonal(self, configurations: np.ndarray) -> np.ndarray:
         """<k|H|k> for configurations [walker, site]."""
         pairs = configurations[:, self._ends[0]].astype(np.int64) * self.size + configurations[:, self._ends[1]]
         on_sites = self._site_diagonal[np.arange(configurations.shape[1]), configurations]
-        return on_sites.sum(axis=1) + self._bond_diagonal[np.arange(pairs.shape[1]), pairs].sum(axis=1)
+        return _sum_rows(on_sites) + _sum_rows(self._bond_diagonal[np.arange(pairs.shape[1]), pairs])
+
+    def on_bonds(self, hops: Hops, configurations: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+        """[walker, plain or bounded]: the sum of the `hops`, whose `ratios` are [bond, walker, k]."""
+        terms = hops.elements_at(configurations, self.size) * ratios
+        return _sum_rows(plain_and_bounded(terms, ratios).transpose(1, 3, 0, 2).reshape(len(configurations), 2, -1))
+
+
+def _sum_rows(values: np.ndarray) -> np.ndarray:
+    """Sum over the last axis, in an order that does not depend on the number of walkers."""
+    return np.asarray(np.ascontiguousarray(values).sum(axis=-1))
 
 
 @lru_cache(maxsize=2)
-def _crossing(model: Model) -> Strings:
+def terms_of(backend: Backend, model: Model) -> Terms:
     """Every step of an optimisation needs the same, and they take a while to list."""
+    return Terms(backend, model)
+
+
+def _hops(backend: Backend, model: Model, rows: list[list[int]]) -> Hops:
+    pairs, terms = model.basis.size**2, model.bond_hamiltonians()
+    bonds = [bond for row in rows for bond in pairwise(row)]
+    matrices = np.array([terms[bond] for bond in bonds]).reshape(-1, pairs, pairs) * (1 - np.eye(pairs))
+    width = np.count_nonzero(matrices, axis=2).max(initial=1)
+    others = np.argsort(matrices == 0, axis=2, kind="stable")[:, :, :width]
+    elements = np.take_along_axis(matrices, others, 2)
+    tables = zip(np.split(others, len(rows)), np.split(elements != 0, len(rows)))
+    on_device = [changes(backend, model.basis, *own) if bonds else None for own in tables]
+    return Hops(np.array(bonds, np.int64).reshape(-1, 2).T, elements, on_device)
+
+
+def _crossing(model: Model) -> Strings:
     terms = (
         (0, term)
         for pair, matrix in model.diagonal_terms.items()
@@ -63,38 +105,3 @@ def _crossing(model: Model) -> Strings:
         )
     )
     return Strings(model.basis, model.lattice, terms)
-
-
-def row_energy(strip: Strip, terms: Terms, energy: Array, derivatives: dict[int, Array] | None = None) -> Array:
-    """Add to `energy` the off-diagonal terms on a row's bonds. Fill in `derivatives[site]` on the way, if given."""
-    grid, backend = strip.grid, strip.grid.backend
-    numbers, codes, left = grid.numbers[strip.row], strip.codes, strip.end
-    strip.prepare()
-    for col, pair in enumerate(pairwise(numbers)):
-        bond = strip.bond(col, left)
-        energy, passed, left = backend.compile(_hops, 3)(
-            backend, grid.N, terms.size, terms.hops[pair], bond, codes[col], codes[col + 1], energy
-        )
-        if derivatives is not None:
-            derivatives[pair[0]] = strip.derivative(col, bond.left, passed)
-    if derivatives is not None:
-        derivatives[numbers[-1]] = strip.derivative(grid.cols - 1, strip.left_half(grid.cols - 1, left))
-    return energy
-
-
-def _hops(
-    backend: Backend, N: int, size: int, hops: Hops, bond: Bond, codes: Array, next_codes: Array, energy: Array
-) -> tuple[Array, Array, Array]:
-    take, walkers, width = backend.take, codes.shape[0], hops.element.shape[1]
-    pair = codes // period(N) * size + next_codes // period(N)
-    element = take(hops.element, pair)
-    job, place = backend.select(element.reshape(-1) != 0)
-    first, second = (take(take(table, pair).reshape(-1), job) for table in hops[:2])
-    present, new, lefts, _ = try_states(backend, N, bond, codes, job // width, first, second)
-    present, new = (backend.astype(values, dtype_name(element)) for values in (present, new))
-    total = backend.xp.sum(element * take(new, place).reshape(walkers, width), axis=1)
-    return (
-        energy + total * (present != 0) / nonzero(present),
-        lefts[:walkers],
-        normalised(backend, lefts[:walkers])[0],
-    )

@@ -1,6 +1,6 @@
 """All work on one batch of walkers: sweeps, local energies, amplitudes and derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,20 +8,17 @@ import numpy as np
 
 from agpeps.arrays.backend import Array, dtype_for
 from agpeps.boundary.changes import Changes
-from agpeps.boundary.compress import boundaries
-from agpeps.boundary.grid import Accuracy, Boundary, Grid
-from agpeps.boundary.strip import Strip, middle_strip, strips
+from agpeps.boundary.grid import Accuracy, Grid
+from agpeps.boundary.strips import Known, boundaries, middle_strip, strips
 from agpeps.grassmann.legs import reduced
-from agpeps.kernels.tables import BOTTOM, TOP
+from agpeps.kernels.sites import BOTTOM, TOP
 from agpeps.models.local import LocalBasis
 from agpeps.models.model import Model
 from agpeps.peps.network import Peps
 from agpeps.sampling import moves, streams
-from agpeps.sampling.footprint import Size, footprint
-from agpeps.sampling.local_energy import Terms, row_energy
-from agpeps.sampling.strings import Strings, goes_by_columns
-
-Known = dict[int, list[Boundary]]
+from agpeps.sampling.footprint import Size, batch_size
+from agpeps.sampling.local_energy import Hops, Terms, plain_and_bounded, terms_of
+from agpeps.sampling.strings import Links, Strings, goes_by_columns
 
 
 class Sweeps(NamedTuple):
@@ -41,6 +38,8 @@ class Samples(NamedTuple):
 
     configurations: np.ndarray
     energies: np.ndarray
+    bounded_energies: np.ndarray
+    """They have the same mean, and nothing else in common: see `local_energy`."""
     logs: np.ndarray
     """[walker, sweep, 2]: log |psi| by rows and by columns; -inf at zero amplitude."""
     tally: np.ndarray
@@ -54,6 +53,14 @@ class Amplitudes(NamedTuple):
     logs: np.ndarray
 
 
+class _Pass(NamedTuple):
+    """What one pass over the strips of a grid measured, on the device."""
+
+    ratios: list[Array]
+    amplitude: tuple[Array, Array]
+    derivatives: Array
+
+
 class Sampler:
     """A state, a model and an accuracy. `poll` is called between rows, and may raise to stop the work."""
 
@@ -65,12 +72,17 @@ class Sampler:
         self.peps = peps.mapped(lambda t: t.with_data(t.backend.detached(t.data))).astype(dtype_for(complex_=complex_))
 
     @cached_property
+    def batch(self) -> int:
+        """The most walkers to work on at once."""
+        return batch_size(self.backend, Size.of(self.peps), self.accuracy)
+
+    @cached_property
     def by_rows(self) -> Grid:
-        return Grid(self.peps, self.accuracy)
+        return Grid(self.peps, self.accuracy, self.poll)
 
     @cached_property
     def by_columns(self) -> Grid:
-        return Grid(self.peps, self.accuracy, transposed=True)
+        return Grid(self.peps, self.accuracy, self.poll, transposed=True)
 
     @cached_property
     def terms(self) -> Terms:
@@ -78,14 +90,13 @@ class Sampler:
         basis, lattice = self.peps.basis, self.peps.lattice
         blank = LocalBasis(charges=[0] * basis.size)
         model = self.model or Model(lattice, blank, 0, 0, np.zeros((lattice.sites, basis.size, basis.size)), {})
-        return Terms(self.backend, model, complex_=self.peps.is_complex)
+        return terms_of(self.backend, model) if self.model else Terms(self.backend, model)
 
     def amplitudes(self, configurations: np.ndarray) -> Amplitudes:
         """Amplitudes in the row-major Fock basis."""
         self.poll()
-        phases, logs = map(
-            self.backend.download, middle_strip(self.by_rows, self._upload(configurations)).log_amplitude()
-        )
+        grid, states = self.by_rows, self._upload(configurations)
+        phases, logs = map(self.backend.download, grid.log_amplitude(*middle_strip(grid, states), states))
         basis = self.peps.basis
         # Charges are folded in the contraction, so it does not by itself rule out every wrong sector.
         possible = reduced(self.peps.symmetry, basis.packed()[configurations].sum(axis=1)) == self.peps.charge
@@ -99,35 +110,15 @@ class Sampler:
 
     def derivatives(self, configurations: np.ndarray) -> Array:
         """[walker, the sampled slices of all sites], on the device."""
-        found: dict[int, Array] = {}
-        self._energy(self.by_rows, self._upload(configurations), {}, self._zeros(len(configurations)), found)
-        return self._joined(found)
+        return self._pass(self.by_rows, self.terms.by_rows, self._upload(configurations), {}, True).derivatives
 
     def observe(self, configurations: np.ndarray, strings: Strings, outputs: int) -> np.ndarray:
         """[walker, output]: the sum of <k|string|k'> r / (1 + |r|^2) over all k', where r = psi(k') / psi(k)."""
         states = self._upload(configurations)
         known = {side: list(boundaries(self._narrow, side, states)) for side in (TOP, BOTTOM)}
-        return self._linked(configurations, known, strings, outputs, lambda ratio: ratio / (1 + np.abs(ratio) ** 2))
-
-    @property
-    def _narrow(self) -> Grid:
-        return self.by_columns if goes_by_columns(self.peps.lattice) else self.by_rows
-
-    def _linked(
-        self,
-        configurations: np.ndarray,
-        known: Known,
-        strings: Strings,
-        outputs: int = 1,
-        weight: Callable[[np.ndarray], np.ndarray] = lambda ratio: ratio,
-    ) -> np.ndarray:
-        need = footprint(Size.of(self.peps), self.accuracy)
-        batch = self.backend.batch_size(need.step, need.walker)
-        changes = Changes(self._narrow, configurations, known, batch, self.poll)
         sums = np.zeros((len(configurations), outputs), dtype_for(complex_=self.peps.is_complex or strings.is_complex))
-        for links in strings.links(configurations):
-            ratios = changes.ratios(links.walker, links.changed)
-            np.add.at(sums, (links.walker, links.output), links.element * weight(ratios))
+        for links, ratios in self._linked(configurations, known, strings):
+            np.add.at(sums, (links.walker, links.output), links.element * (ratios / (1 + np.abs(ratios) ** 2)))
         return sums
 
     def run(self, configurations: np.ndarray, first_walker: int, order: Sweeps) -> Samples:
@@ -148,58 +139,73 @@ class Sampler:
                 found.append(self._measure(states, rows, columns, derivatives=order.derivatives))
         counts = backend.download(tally).T
         if not order.energies:
-            return Samples(
-                self._download(states)[:, None], np.zeros((walkers, 0)), np.zeros((walkers, 0, 2)), counts, None
-            )
-        visited, energies, logs, derivatives = zip(*found)
+            none = np.zeros((walkers, 0))
+            return Samples(self._download(states)[:, None], none, none, np.zeros((walkers, 0, 2)), counts, None)
+        *on_host, derivatives = zip(*found)
+        visited, energies, logs = (np.stack(own, 1) for own in on_host)
         stacked = backend.xp.stack(derivatives, axis=1) if order.derivatives else None
-        return Samples(np.stack(visited, 1), np.stack(energies, 1), np.stack(logs, 1), counts, stacked)
+        return Samples(visited, energies[..., 0], energies[..., 1], logs, counts, stacked)
 
     def _sweep(
         self, grid: Grid, states: list[Array], known: Known, choice: Array, chance: Array, tally: Array
     ) -> Array:
+        """Try a move on each bond along the rows of a grid, changing `states`."""
         if grid.cols > 1:
-            shape = (grid.rows, grid.cols, -1)
+            shape, proposals = (len(grid.rows), grid.cols, -1), moves.proposals(self.backend, self.peps.basis)
             choice, chance = choice.reshape(shape), chance.reshape(shape)
-            for strip in strips(grid, states, known):
-                self.poll()
-                tally = moves.sweep_row(strip, self.peps.basis, states, choice[strip.row], chance[strip.row], tally)
+            for row, top, bottom in strips(grid, states, known):
+                own = grid.own(row, states)
+                moved, tally = grid.rows[row].sweep(top, bottom, own, proposals, choice[row], chance[row], tally)
+                for site, state in zip(grid.numbers[row], moved):
+                    states[site] = state
             del known[BOTTOM]
         return tally
 
     def _measure(
         self, states: list[Array], rows: Known, columns: Known, *, derivatives: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Array]:
-        xp = self.backend.xp
-        found: dict[int, Array] | None = {} if derivatives else None
-        energy, by_columns = self._energy(self.by_columns, states, columns, self._zeros(states[0].shape[0]), None)
-        crossing, narrow = self.terms.crossing, columns if goes_by_columns(self.peps.lattice) else rows
-        if not (crossing and narrow is columns):
+        """The configurations, their plain and bounded energies, their logarithms and their derivatives."""
+        backend, terms = self.backend, self.terms
+        by_columns = self._pass(self.by_columns, terms.by_columns, states, columns, False)
+        narrow = columns if goes_by_columns(self.peps.lattice) else rows
+        if not (terms.crossing and narrow is columns):
             columns.clear()
-        energy, by_rows = self._energy(self.by_rows, states, rows, energy, found)
+        by_rows = self._pass(self.by_rows, terms.by_rows, states, rows, derivatives)
         configurations = self._download(states)
-        phases, logs = (self.backend.download(xp.stack(pair)).T for pair in zip(by_rows, by_columns))
-        energies = self.backend.download(energy) + self.terms.diagonal(configurations)
-        if crossing:
-            energies = energies + self._linked(configurations, narrow, crossing)[:, 0]
-        return configurations, energies, np.where(phases == 0, -np.inf, logs), found and self._joined(found)
+        energies = np.zeros((len(configurations), 2), dtype_for(complex_=self.peps.is_complex))
+        energies += terms.diagonal(configurations)[:, None]
+        for hops, ratios in ((terms.by_rows, by_rows.ratios), (terms.by_columns, by_columns.ratios)):
+            if ratios:
+                energies += terms.on_bonds(hops, configurations, backend.download(backend.xp.concatenate(ratios)))
+        for links, linked in self._linked(configurations, narrow, terms.crossing) if terms.crossing else ():
+            np.add.at(energies, links.walker, plain_and_bounded(links.element * linked, linked))
+        both = zip(by_rows.amplitude, by_columns.amplitude)
+        phases, logs = (backend.download(backend.xp.stack(pair)).T for pair in both)
+        return configurations, energies, np.where(phases == 0, -np.inf, logs), by_rows.derivatives
 
-    def _energy(
-        self, grid: Grid, states: list[Array], known: Known, energy: Array, derivatives: dict[int, Array] | None
-    ) -> tuple[Array, tuple[Array, Array]]:
-        middle: Strip
-        for strip in strips(grid, states, known, upwards=True):
-            self.poll()
-            energy = row_energy(strip, self.terms, energy, derivatives)
-            if strip.row == grid.rows // 2:
-                middle = strip
-        return energy, middle.log_amplitude()
+    def _pass(self, grid: Grid, hops: Hops, states: list[Array], known: Known, derivatives: bool) -> _Pass:
+        """Go upwards, so that the boundaries below are left for the next sweep."""
+        ratios: list[Array] = []
+        slices: list[Array] = []
+        for row, top, bottom in strips(grid, states, known, upwards=True):
+            own, is_middle = grid.own(row, states), row == len(grid.rows) // 2
+            found = grid.rows[row].measure(
+                top, bottom, own, hops.rows[row], derivatives=derivatives, amplitude=is_middle
+            )
+            ratios[:0], slices[:0] = [] if found.ratios is None else [found.ratios], found.derivatives
+            if found.amplitude:
+                amplitude = found.amplitude[0], found.amplitude[1] + grid.log_scale(top, bottom)
+        return _Pass(ratios, amplitude, self.backend.xp.concatenate(slices, axis=1) if derivatives else None)
 
-    def _joined(self, derivatives: dict[int, Array]) -> Array:
-        return self.backend.xp.concatenate([derivatives[site] for site in range(len(derivatives))], axis=1)
+    @property
+    def _narrow(self) -> Grid:
+        return self.by_columns if goes_by_columns(self.peps.lattice) else self.by_rows
 
-    def _zeros(self, walkers: int) -> Array:
-        return self.backend.upload(np.zeros(walkers, dtype_for(complex_=self.peps.is_complex)))
+    def _linked(self, configurations: np.ndarray, known: Known, strings: Strings) -> Iterator[tuple[Links, np.ndarray]]:
+        """Yield links of the strings, with their ratios of amplitudes."""
+        changes = Changes(self._narrow, configurations, known, self.batch)
+        for links in strings.links(configurations):
+            yield links, changes.ratios(links.walker, links.changed)
 
     def _upload(self, configurations: np.ndarray) -> list[Array]:
         return list(self.backend.upload(configurations.T.astype(np.int64)))

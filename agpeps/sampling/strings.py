@@ -13,7 +13,7 @@ import numpy as np
 
 from agpeps import limits
 from agpeps.errors import InputError
-from agpeps.kernels.tables import ranks
+from agpeps.kernels.sectors import ranks
 from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
 from agpeps.models.operators import Term

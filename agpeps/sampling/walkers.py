@@ -35,8 +35,8 @@ def default_walkers(samples: int, sweeps: int, ranks: int, *, least: int, most: 
 
 
 def amplitudes(team: Team, sampler: Sampler, configurations: np.ndarray) -> Amplitudes:
-    parts = team.map(sampler, "amplitudes", configurations) if len(configurations) else [(np.zeros(0), np.zeros(0))]
-    return Amplitudes(*map(np.concatenate, zip(*parts)))
+    parts = team.in_batches(lambda own: sampler.amplitudes(configurations[own]), len(configurations), sampler.batch)
+    return Amplitudes(*map(np.concatenate, zip(*parts or [Amplitudes(np.zeros(0), np.zeros(0))])))
 
 
 def start_walkers(team: Team, sampler: Sampler, count: int, seed: int) -> Walkers:
@@ -70,14 +70,13 @@ def walk(
     """Do `count` sweeps. The samples are all walkers', but the derivatives are a list of this rank's batches."""
     order = Sweeps(walkers.seed, walkers.sweeps, count, energies, derivatives, power)
     own = team.comm.share(walkers.count)
-    parts: list[Samples] = []
-    if own:
-        mine = walkers.configurations[own.start : own.stop]
-        parts = team.map(sampler, "run", mine, lambda start: (own.start + start, order), max(count, 1))
-    everyone = [part for rank in team.comm.allgather([part[:4] for part in parts]) for part in rank]
-    visited, local_energies, logs, tally = map(np.concatenate, zip(*everyone))
-    samples = Samples(visited, local_energies, logs, tally, [part.derivatives for part in parts])
-    return Walkers(visited[:, -1], walkers.seed, walkers.sweeps + count), samples
+    mine = walkers.configurations[own.start : own.stop]
+    parts = team.in_batches(
+        lambda some: sampler.run(mine[some], own.start + some.start, order), len(own), sampler.batch
+    )
+    everyone = [part for rank in team.comm.allgather([part[:-1] for part in parts]) for part in rank]
+    samples = Samples._make([*map(np.concatenate, zip(*everyone)), [part.derivatives for part in parts]])
+    return Walkers(samples.configurations[:, -1], walkers.seed, walkers.sweeps + count), samples
 
 
 def walk_soundly(
@@ -98,7 +97,7 @@ def walk_soundly(
             if sampler.accuracy.precision == "double":
                 raise
             team.note(f"{error}; these sweeps are repeated in double precision")
-            sampler = team.sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"))
+            sampler = Sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"), team.poll)
             continue
         stuck = np.isinf(samples.logs).any(axis=(1, 2))
         if not stuck.any():

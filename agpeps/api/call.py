@@ -1,0 +1,80 @@
+"""What every public function does around its work: check the call, find its backend and ranks, and settle its seed."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agpeps.api.state import State, peps_of
+from agpeps.arrays.registry import get_backend
+from agpeps.errors import InputError
+from agpeps.models.model import Model
+from agpeps.parallel.communicator import Communicator
+from agpeps.parallel.team import Team
+from agpeps.peps.network import Peps
+from agpeps.runs.memory import Need, require_memory
+from agpeps.runs.options import Sampling
+from agpeps.runs.run import Run
+from agpeps.sampling import streams
+from agpeps.sampling.footprint import Size
+from agpeps.settings import Rule
+
+
+class Call(NamedTuple):
+    """The arguments of a `Run`. The state is on the team's backend."""
+
+    team: Team
+    peps: Any
+    model: Model
+    options: Any
+    seed: int
+
+
+@contextmanager
+def started(kind: type[Run[Any]], state: State | None, arguments: Mapping[str, Any]) -> Iterator[Any]:
+    """Yield a run of that kind, from a function's `arguments`."""
+    with checked_call(kind.options_class, kind.need, state, arguments, can_start=kind.can_start) as call:
+        yield kind(*call)
+
+
+@contextmanager
+def checked_call(
+    options_class: type[Sampling],
+    need: Callable[[Team, Model, Any, Any], Need],
+    state: State | None,
+    arguments: Mapping[str, Any],
+    *,
+    can_start: bool = False,
+) -> Iterator[Call]:
+    given = {key: None if isinstance(value, Rule) else value for key, value in arguments.items()}
+    comm, model = Communicator(given["comm"]), given["model"]
+    with comm.guard():
+        options = options_class.check({key: given[key] for key in options_class.public_keys()})
+        if not isinstance(model, Model):
+            raise InputError(f"expected a model, such as agpeps.Hubbard(...), not a {type(model).__name__}")
+        options.check_against(model)
+        peps = None if state is None and can_start else peps_of(state)
+        if peps and given["backend"] in (None, peps.backend.name) and given["device"] is None:
+            backend = peps.backend
+        else:
+            name = given["backend"] or (peps.backend.name if peps else "numpy")
+            backend = get_backend(name, given["device"], local_rank=comm.local_rank)
+        team = Team(backend, comm, options.threads)
+        if peps:
+            peps.check_fits(model)
+        size = Size.of(peps) if peps else None
+        options = options.settled(model, size)
+        require_memory(team, need(team, model, size, options))
+    with team.active():
+        seed = comm.broadcast(streams.fresh_seed() if options.seed is None else options.seed)
+        yield Call(team, peps and _finite(peps.to(backend)), model, options, seed)
+
+
+def _finite(peps: Peps) -> Peps:
+    """The state on its own, cut off from any autodiff graph."""
+    backend = peps.backend
+    peps = peps.mapped(lambda tensor: tensor.with_data(backend.detached(tensor.data)))
+    if not np.isfinite(backend.download(backend.xp.max(backend.xp.abs(peps.parameters())))):
+        raise InputError("the state holds a value that is not finite")
+    return peps

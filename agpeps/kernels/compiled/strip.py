@@ -1,0 +1,177 @@
+"""Moves, ratios and derivatives in a row between two boundaries, walker by walker. `portable.strip` has the picture.
+
+Slot `col` of the environments holds the one right of cut `col`, with norm 1, and that of the spreads holds the next
+one times the source at `col`. The last three environments and the last spread serve the pass from the left. An
+amplitude alone needs no such pass, and makes do with one spread.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from agpeps.arrays.jit import kernel, part
+from agpeps.kernels.compiled.loops import copy_sectors, normalise, overlap
+from agpeps.kernels.compiled.passing import LABEL, PARITY, pass_site, start_row
+from agpeps.kernels.compiled.products import run
+from agpeps.kernels.compiled.records import Between, Program, Scratch
+from agpeps.kernels.compiled.views import span, tail
+from agpeps.kernels.row import Changed
+
+_NOW, _TRIED, _TRIED_RIGHT = -1, -2, -3
+_LEFT_SPREAD = -1
+
+
+@kernel
+def sweep_row(
+    program: Program,
+    scratch: Scratch,
+    row: Between,
+    norms: np.ndarray,
+    states: np.ndarray,
+    size: int,
+    proposals: Changed,
+    choice: np.ndarray,
+    chance: np.ndarray,
+    tally: np.ndarray,
+) -> None:
+    """`Row.sweep`, changing `states` [walker, col] and `tally` in place."""
+    for walker in range(len(states)):
+        own = states[walker]
+        _from_the_right(program, scratch, row, walker, own, norms, 1)
+        left = program.constants
+        for col in range(len(own) - 1):
+            present = _step_on(program, scratch, row, walker, col, own[col], left) * norms[col + 1]
+            left, pair, k = scratch.environments[_NOW], own[col] * size + own[col + 1], choice[col, walker]
+            if proposals.exists[pair, k]:
+                first, second = proposals.first[pair, k], proposals.second[pair, k]
+                tried = _try_states(program, scratch, row, walker, col, first, second)
+                tally[0, walker] += 1
+                # A walker at zero amplitude accepts everything, and so finds its way to a configuration with weight.
+                if chance[col, walker] * abs(present) <= abs(tried):
+                    tally[1, walker] += 1
+                    left, own[col], own[col + 1] = scratch.environments[_TRIED], first, second
+            pass_site(program, col, own[col], scratch.passed)
+            normalise(left, program.N * program.rightwards[col].environment_size)
+
+
+@kernel
+def measure_row(
+    program: Program,
+    scratch: Scratch,
+    row: Between,
+    norms: np.ndarray,
+    states: np.ndarray,
+    size: int,
+    hops: Changed,
+    ratios: np.ndarray,
+    factors: np.ndarray,
+    derivatives: np.ndarray,
+    values: np.ndarray,
+    logs: np.ndarray,
+) -> None:
+    """`Row.measure`. It fills in `ratios`, `derivatives` [walker, :], and the amplitudes `values` exp(`logs`).
+
+    What is not wanted has no entries. `hops` go by the bond first. `factors` [col, state] made the blocks of the
+    parameters.
+    """
+    cols = states.shape[1]
+    for walker in range(len(states)):
+        own = states[walker]
+        _from_the_right(program, scratch, row, walker, own, norms, 0 if len(values) else 1)
+        if len(values):
+            values[walker], logs[walker] = scratch.environments[0, 0], 0.0
+            for col in range(cols):
+                logs[walker] += math.log(norms[col])
+        left = program.constants
+        for col in range(cols if len(derivatives) else len(ratios)):
+            present = _step_on(program, scratch, row, walker, col, own[col], left)
+            if len(derivatives):
+                factor = factors[col, own[col]] / (present if present != 0 else 1.0)
+                _differentiate(program, scratch, col, own[col], factor, derivatives[walker])
+            for k in range(ratios.shape[2] if col < len(ratios) else 0):
+                pair = own[col] * size + own[col + 1]
+                ratios[col, walker, k] = 0
+                if hops.exists[col, pair, k] and present != 0:
+                    first, second = hops.first[col, pair, k], hops.second[col, pair, k]
+                    tried = _try_states(program, scratch, row, walker, col, first, second)
+                    ratios[col, walker, k] = tried / (present * norms[col + 1])
+            left = scratch.environments[_NOW]
+            pass_site(program, col, own[col], scratch.passed)
+            normalise(left, program.N * program.rightwards[col].environment_size)
+
+
+@part
+def _from_the_right(
+    program: Program, scratch: Scratch, row: Between, walker: int, states: np.ndarray, norms: np.ndarray, first: int
+) -> None:
+    """Contract from the right end down to site `first`."""
+    start_row(program, states, scratch.passed)
+    right, passed = scratch.environments[len(states)], scratch.passed
+    for index in range(program.N * program.leftwards[0].environment_size):
+        right[index] = program.constants[index]
+    for col in range(len(states) - 1, first - 1, -1):
+        face, spread, top = program.leftwards[col], scratch.spreads[col % len(scratch.spreads)], row.top_by_left[walker]
+        run(program, face.spread, right, tail(row.bottom_by_right[walker], face.source), spread)
+        right = scratch.environments[col]
+        _advance(program, scratch, row.blocks, face, states[col], spread, top, passed[col, LABEL], col, right)
+        norms[col] = normalise(right, program.N * face.environment_size)
+
+
+@part
+def _step_on(
+    program: Program, scratch: Scratch, row: Between, walker: int, col: int, state: int, left: np.ndarray
+) -> Any:
+    """Take the environment `left` over a site into slot `_NOW`, and return its overlap with the one on the right."""
+    face, spread, now = program.rightwards[col], scratch.spreads[_LEFT_SPREAD], scratch.environments[_NOW]
+    run(program, face.spread, left, tail(row.bottom_by_left[walker], face.source), spread)
+    label = scratch.passed[col + 1, LABEL]
+    _advance(program, scratch, row.blocks, face, state, spread, row.top_by_right[walker], label, col, now)
+    return overlap(now, scratch.environments[col + 1], program.N * face.environment_size)
+
+
+@part
+def _try_states(
+    program: Program, scratch: Scratch, row: Between, walker: int, col: int, first: int, second: int
+) -> Any:
+    """The amplitude with these states on the bond right of `col`. Its left half goes into slot `_TRIED`."""
+    left, right = scratch.environments[_TRIED], scratch.environments[_TRIED_RIGHT]
+    pass_site(program, col, first, scratch.passed)
+    face, label, top = program.leftwards[col + 1], scratch.passed[col + 1, LABEL], row.top_by_left[walker]
+    _advance(program, scratch, row.blocks, face, second, scratch.spreads[col + 1], top, label, col + 1, right)
+    face, top = program.rightwards[col], row.top_by_right[walker]
+    _advance(program, scratch, row.blocks, face, first, scratch.spreads[_LEFT_SPREAD], top, label, col, left)
+    return overlap(left, right, program.N * face.environment_size)
+
+
+@part
+def _advance(
+    program: Program,
+    scratch: Scratch,
+    blocks: np.ndarray,
+    face: Any,
+    state: int,
+    spread: np.ndarray,
+    top: np.ndarray,
+    label: int,
+    col: int,
+    environment: np.ndarray,
+) -> None:
+    """Finish a step. The `top` boundary, shifted by the `label` at the cut ahead, stays in the first tensor."""
+    target, size = scratch.tensors[0], face.target_size
+    signs = span(program.constants, face.target_signs + scratch.passed[col, PARITY] * size, size)
+    copy_sectors(target, tail(top, face.top), program.N, label, signs)
+    run(program, face.absorb + state, tail(blocks, face.blocks), spread, scratch.opened)
+    run(program, face.close, target, scratch.opened, environment)
+
+
+@part
+def _differentiate(program: Program, scratch: Scratch, col: int, state: int, factor: Any, found: np.ndarray) -> None:
+    """The step that `_step_on` has just taken, with the site left out, in the order of the slice's parameters."""
+    face, slopes = program.rightwards[col], scratch.tensors[1]
+    run(program, face.reopen, scratch.tensors[0], scratch.environments[col + 1], scratch.opened)
+    run(program, face.slope + state, scratch.opened, scratch.spreads[_LEFT_SPREAD], slopes)
+    places = span(program.tables, face.places + state * face.slice_size, face.slice_size)
+    own = span(found, face.derivatives, face.slice_size)
+    for k in range(len(own)):
+        own[k] = slopes[places[k]] * factor if 0 <= places[k] < len(slopes) else 0.0

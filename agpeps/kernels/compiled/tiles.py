@@ -1,0 +1,118 @@
+"""The tiles: a few rows and columns of a matrix product, summed in registers. All arithmetic of note happens here.
+
+Plain loops would leave the use of registers to chance, so these are written as LLVM code. Each row, column and term
+takes its offset from a table, so that a product needs no copy of its operands. A tile that hangs over the edge
+repeats the last row or column, which stores the same numbers twice.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from agpeps.kernels.compiled.vectors import Memory, Value, Vectors, least, loop
+
+ROWS = 4
+DOT_COLS = 2
+
+
+class Panel(NamedTuple):
+    """All rows of a part, and as many columns as a tile has. Of each table in `records.PART`, it has the start."""
+
+    rows: Value
+    cols: Value
+    """How many are left, from the panel's first on."""
+    depth: Value
+    a_rows: Value
+    a_depth: Value
+    b_start: Value
+    b_lines: Value
+    c_rows: Value
+    c_cols: Value
+
+
+class Operands(NamedTuple):
+    dtype: Any
+    a: Memory
+    b: Memory
+    c: Memory
+    tables: Memory
+
+
+def _panel(write: Callable[..., None], *settings: Any) -> Any:
+    """Make the function panel(a, b, c, tables, fields of `Panel`), which goes down a panel tile by tile."""
+
+    def typed(_: Any, a: Any, b: Any, c: Any, tables: Any, fields: Any) -> Any:
+        def code(context: Any, builder: Any, signature: Any, values: list[Value]) -> None:
+            on = Operands(a.dtype, *(Memory(context, builder, *own) for own in zip(signature.args[:4], values)))
+            at, index = Panel(*cgutils.unpack_tuple(builder, values[4])), cgutils.intp_t
+            with loop(builder, at.rows, ROWS) as first:
+                last = builder.sub(at.rows, index(1))
+                rows = [least(builder, builder.add(first, index(number)), last) for number in range(ROWS)]
+                write(builder, on, at, rows, *settings)
+
+        return types.void(a, b, c, tables, types.UniTuple(types.int64, len(fields))), code
+
+    return intrinsic(typed)
+
+
+def _outer(builder: Any, on: Operands, at: Panel, rows: list[Value], pieces: int, split: bool) -> None:
+    """C[row, :] = sum over k of A[row, k] B[k, :], for so many `pieces`. If `split`, each has its own place in C.
+
+    With six pieces, twelve registers hold sums, three a line of B, and one an element of A. AVX2 has sixteen.
+    """
+    vectors, index = Vectors(builder, on.dtype, min(pieces, 2)), cgutils.intp_t
+    columns = range(0, pieces, vectors.pieces)
+    sums = [[vectors.accumulator() for _ in columns] for _ in rows]
+    a_rows, b = [on.a.at(on.tables.offset(at.a_rows, row)) for row in rows], on.b.at(at.b_start)
+    with loop(builder, at.depth) as k:
+        term, start = on.tables.offset(at.a_depth, k), b.at(on.tables.offset(at.b_lines, k))
+        line = [vectors.load(start, index(piece * vectors.per_piece)) for piece in columns]
+        for part in range(1 + vectors.is_complex):  # a b = Re(a) b + Im(a) (i b)
+            line = list(map(vectors.times_i, line)) if part else line
+            for a, own in zip(a_rows, sums):
+                element = vectors.broadcast(a, term, part)
+                for total, vector in zip(own, line):
+                    vectors.add_product(total, element, vector)
+    c_rows = [on.c.at(on.tables.offset(at.c_rows, row)) for row in rows]
+    for piece in range(pieces) if split else columns:
+        col = on.tables.offset(at.c_cols, index(piece))
+        for c, own in zip(c_rows, sums):
+            vector = builder.load(own[piece // 2])
+            vectors.store(vectors.piece(vector, piece % 2) if split else vector, c, col)
+
+
+def _dot(builder: Any, on: Operands, at: Panel, rows: list[Value]) -> None:
+    """C[row, col] = sum over k of A[row, k] B[col, k], for `DOT_COLS` columns. Here k runs straight."""
+    vectors, index = Vectors(builder, on.dtype, 2), cgutils.intp_t
+    cols = [least(builder, index(number), builder.sub(at.cols, index(1))) for number in range(DOT_COLS)]
+    sums = [[vectors.accumulator() for _ in cols] for _ in rows]
+    a_rows = [on.a.at(on.tables.offset(at.a_rows, row)) for row in rows]
+    b_lines = [on.b.at(at.b_start).at(on.tables.offset(at.b_lines, col)) for col in cols]
+
+    def add_terms(start: Value, *, half: bool) -> None:
+        lines = [vectors.load(b, start, half=half) for b in b_lines]
+        for part in range(1 + vectors.is_complex):
+            lines = list(map(vectors.times_i, lines)) if part else lines
+            for a, own in zip(a_rows, sums):
+                elements = vectors.part(vectors.load(a, start, half=half), part)
+                for total, vector in zip(own, lines):
+                    vectors.add_product(total, elements, vector)
+
+    in_whole_vectors = builder.mul(builder.and_(at.depth, index(~1)), index(vectors.per_piece))
+    with loop(builder, in_whole_vectors, 2 * vectors.per_piece) as start:
+        add_terms(start, half=False)
+    with builder.if_then(builder.trunc(at.depth, cgutils.bool_t)):  # an odd number of pieces
+        add_terms(in_whole_vectors, half=True)
+    totals = iter(vectors.totals([builder.load(total) for own in sums for total in own]))
+    c_cols = [on.tables.offset(at.c_cols, col) for col in cols]
+    for c in [on.c.at(on.tables.offset(at.c_rows, row)) for row in rows]:
+        for col in c_cols:
+            vectors.store(next(totals), c, col)
+
+
+six_pieces, four_pieces, two_pieces, one_piece = (_panel(_outer, pieces, True) for pieces in (6, 4, 2, 1))
+three_vectors, two_vectors = (_panel(_outer, pieces, False) for pieces in (6, 4))
+dots = _panel(_dot)

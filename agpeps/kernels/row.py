@@ -1,0 +1,105 @@
+"""What a row can do for a batch of walkers, in either form."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from agpeps.arrays.backend import Array
+from agpeps.grassmann.tensor import GrassmannTensor
+from agpeps.kernels.sectors import Fold, Labels
+
+Sizes = tuple[int, ...]
+"""The size m of a boundary's sectors at each cut, from the left end of a row to its right end."""
+
+
+class RowPlan(NamedTuple):
+    """A row of a state, and the boundaries that meet it. Dictionaries go by the side of the boundary."""
+
+    tensors: tuple[GrassmannTensor, ...]
+    scales: tuple[float, ...]
+    """Each site is divided by its scale."""
+    signs: tuple[Labels, ...]
+    """[col][state]"""
+    fold: Fold
+    dtype: str
+    compression: str
+    edges: tuple[int, ...]
+    """The sides on which no row lies."""
+    sizes: dict[int, Sizes]
+    joined_sizes: dict[int, Sizes]
+    """Those of the boundary once this row has joined it."""
+    weights: dict[int, list[np.ndarray]]
+    """[col]: the weights of the squared errors on the leg that is then open."""
+
+
+class Boundary(NamedTuple):
+    """A boundary MPS per walker, of the scale exp(log). Each array has the walkers first; the rest is up to the form.
+
+    Its tensors are [sector, m, open leg, m'].
+    """
+
+    by_left: list[Array]
+    """m and its sector belong to the left bond: the source of a step rightwards, or the target of one leftwards."""
+    by_right: list[Array]
+    log: Array | float
+
+
+class Changed(NamedTuple):
+    """[pair of states, k]: the k-th way to change the two sites of a bond. Pair (a, b) has the number a states + b."""
+
+    first: Array
+    second: Array
+    exists: Array
+
+
+class Measured(NamedTuple):
+    ratios: Array | None
+    """[bond, walker, k]: psi(k') / psi(k), in double precision. It is 0 where psi(k) is, and any finite number where
+    there is no k-th change. A row of one site has no hops, and no ratios."""
+    derivatives: list[Array]
+    """[col][walker, parameter of the sampled slice], if asked for."""
+    amplitude: tuple[Array, Array] | None
+
+
+class Row(Protocol):
+    """`states` is [col][walker]. No method changes an argument."""
+
+    def vacuum(self, walkers: int) -> Boundary:
+        """The boundary beyond the first or last row."""
+
+    def extended(self, side: int, boundary: Boundary, states: Sequence[Array]) -> Boundary:
+        """The `boundary` on that side, with this row added."""
+
+    def log_amplitude(self, top: Boundary, bottom: Boundary, states: Sequence[Array]) -> tuple[Array, Array]:
+        """The phase, or 0, and the finite logarithm of the size, without the scales of the boundaries and sites.
+
+        It reads only `top.by_left` and `bottom.by_right`.
+        """
+
+    def sweep(
+        self,
+        top: Boundary,
+        bottom: Boundary,
+        states: Sequence[Array],
+        proposals: Changed,
+        choice: Array,
+        chance: Array,
+        tally: Array,
+    ) -> tuple[list[Array], Array]:
+        """Try the change `choice[bond, walker]` on each bond from the left, and keep it if |ratio| >= `chance`.
+
+        Return the new states, and `tally` [proposed or accepted, walker] with these moves added.
+        """
+
+    def measure(
+        self,
+        top: Boundary,
+        bottom: Boundary,
+        states: Sequence[Array],
+        hops: Changed | None,
+        *,
+        derivatives: bool,
+        amplitude: bool,
+    ) -> Measured:
+        """The ratios for all `hops`, which go by the bond first. On request, derivatives and the `log_amplitude`."""

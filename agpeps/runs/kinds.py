@@ -1,0 +1,14 @@
+"""The kinds of stage, by the name that a job gives after `do`."""
+
+from typing import Any
+
+from agpeps.runs.measure import MeasureRun
+from agpeps.runs.optimize import OptimizeRun
+from agpeps.runs.run import Run
+from agpeps.runs.simple_update import SimpleUpdateRun
+
+KINDS: dict[str, type[Run[Any]]] = {
+    "simple_update": SimpleUpdateRun,
+    "optimize": OptimizeRun,
+    "measure": MeasureRun,
+}

@@ -1,0 +1,251 @@
+"""The stage that measures a state."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, ClassVar
+
+from agpeps import defaults, limits
+from agpeps.boundary.grid import sectors_of
+from agpeps.errors import InputError
+from agpeps.estimates import truncation
+from agpeps.estimates.diagnosis import doubts
+from agpeps.estimates.estimators import Estimators, Sums
+from agpeps.estimates.observing import Observer
+from agpeps.estimates.statistics import Bins, Series, with_error
+from agpeps.io.container import Tree
+from agpeps.models.lattice import place
+from agpeps.models.model import Model
+from agpeps.models.observables import observables, requests
+from agpeps.parallel.team import Team
+from agpeps.peps.network import Peps
+from agpeps.runs.chains import Chains
+from agpeps.runs.memory import Need, contraction_need, element_bytes
+from agpeps.runs.options import Positive, Sampling
+from agpeps.runs.probe import Probe, seconds
+from agpeps.runs.run import Record, Run
+from agpeps.sampling import streams
+from agpeps.sampling.footprint import Size
+from agpeps.sampling.walkers import Pace, default_walkers, walk_soundly
+from agpeps.settings import rule, whole
+
+_FIRST_LOOK = 16
+"""With a target error, the error bar is looked at after this many sweeps, and then after every quarter more."""
+
+_OPERATOR_BYTES = 1500
+"""What listing the strings of one built-in operator takes."""
+
+
+class MeasureOptions(Sampling):
+    unlisted: ClassVar = Sampling.unlisted | {"estimator"}
+    extends: ClassVar = frozenset({"samples", "target_error"})
+    followers: ClassVar[Mapping[str, tuple[str, ...]]] = {"target_error": ("samples",)}
+
+    samples: Annotated[int | None, rule(whole(2, limits.SAMPLES))] = None
+    target_error: Positive = None
+    reference: Annotated[tuple[int, int], rule(place)] = (0, 0)
+    observables: Annotated[tuple[Any, ...], rule(requests)] = ()
+    estimator: str = "auto"
+    """With "plain", the bounded local energy is never used."""
+
+    def rules(self, model: Model, size: Size | None) -> dict[str, Any]:
+        return super().rules(model, size) | {"samples": None if self.target_error else defaults.SAMPLES}
+
+    @property
+    def planned_samples(self) -> int:
+        return self.samples or defaults.SAMPLES
+
+    def check_against(self, model: Model) -> None:
+        if self.reference[0] >= model.rows or self.reference[1] >= model.cols:
+            raise InputError(
+                f"reference = {list(self.reference)}: expected [row, col] within {model.lattice}, counted from 0"
+            )
+        # Listing the operators refuses those that cannot be measured. The built-in ones all can.
+        Observer(
+            model, [own for own in observables(model, self.observables, self.reference) if own.own], complex_=False
+        )
+
+
+def _checked_samples(samples: float, walkers: int) -> int:
+    """How many are evaluated again at a larger chi."""
+    return min(max(int(samples) // 100, 4), 64, walkers)
+
+
+def measuring_walkers(options: MeasureOptions, model: Model, ranks: int) -> int:
+    """Many walkers fill the batches and steady the error bar, but each needs its own warm-up."""
+    sweeps = 2 * defaults.warmup(*model.lattice)
+    planned = defaults.SAMPLES if options.target_error else options.planned_samples
+    most = max(32, 8192 // model.lattice.sites)
+    return options.walkers or default_walkers(
+        min(planned, options.samples or planned), sweeps, ranks, least=16, most=min(most, 512)
+    )
+
+
+class MeasureRun(Run[MeasureOptions]):
+    options_class = MeasureOptions
+
+    @classmethod
+    def need(cls, team: Team, model: Model, size: Size, options: MeasureOptions) -> Need:
+        walkers, accuracy = measuring_walkers(options, model, team.comm.size), options.accuracy(size.D)
+        sampling = contraction_need(
+            team, size, accuracy, walkers, changes=bool(model.diagonal_terms or options.observables)
+        )
+        check = contraction_need(team, size, truncation.finer(accuracy), _checked_samples(limits.SAMPLES, walkers))
+        operators = sum(math.prod(own.shape) for own in observables(model, options.observables, options.reference))
+        return (
+            Need(dict.fromkeys(sampling.parts, max(sampling.total, check.total)))
+            .plus(f"walkers = {walkers}", walkers * (400.0 * size.lattice.sites + 4000))
+            .plus(
+                "the number of observables",
+                operators * (_OPERATOR_BYTES + 6.0 * max(walkers, 128) * element_bytes(size)),
+            )
+        )
+
+    @classmethod
+    def seconds(cls, probe: Probe, size: Size, options: MeasureOptions) -> float:
+        walkers, samples = measuring_walkers(options, probe.model, 1), float(options.planned_samples)
+        if options.target_error:
+            variance = probe.timing(size, options.accuracy(size.D), walkers).variance
+            samples = min(
+                max(1.5 * variance / options.target_error**2, _FIRST_LOOK * walkers), options.samples or math.inf
+            )
+        checked = 4 * _checked_samples(samples, walkers)  # at the larger chi, a local energy costs some 3 samples
+        return probe.sweeps(size, options, walkers, samples + checked) + samples * _observing(probe, size, options)
+
+    @staticmethod
+    def line(record: Record) -> str:
+        return f"energy per site {with_error(record['energy_per_site'], record['energy_per_site_error'])}"
+
+    def __init__(self, team: Team, peps: Peps, model: Model, options: MeasureOptions, seed: int) -> None:
+        super().__init__(team, peps, model, options, seed)
+        self.peps, options = peps, self.options
+        count = measuring_walkers(options, model, team.comm.size)
+        goal = (
+            limits.SAMPLES if options.target_error and not options.samples else options.planned_samples,
+            options.target_error,
+        )
+        self.chains = Chains(team, peps, model, options, count, streams.child_seed(seed, streams.MEASUREMENT, 0), goal)
+        self.estimators = Estimators(model, options.reference, bounded=options.estimator != "plain")
+        self.sums = self.estimators.empty(count)
+        wanted = observables(model, options.observables, options.reference)
+        self.observer = Observer(model, wanted, complex_=peps.is_complex)
+        self.observed = Bins.empty(count, self.observer.quantities)
+        self._pace = Pace(team, self.observer.quantities)
+
+    def energy(self) -> Series:
+        return self.estimators.energy(self.sums)
+
+    @property
+    def _most_sweeps(self) -> int:
+        return -(-self.chains.goal[0] // self.chains.count)
+
+    def _next_look(self) -> int:
+        """The first count of sweeps, from the present one on, at which the run may end."""
+        look = _FIRST_LOOK if self.options.target_error else self._most_sweeps
+        while look < self.sums.scalars.sweeps:
+            look += look // 4 + 1
+        return min(look, self._most_sweeps)
+
+    @property
+    def done(self) -> bool:
+        sweeps, target = self.sums.scalars.sweeps, self.options.target_error
+        if sweeps >= self._most_sweeps:
+            return True
+        return target is not None and sweeps == self._next_look() and self.energy().error <= target
+
+    def advance(self) -> None:
+        chains, sweeps = self.chains, self.sums.scalars.sweeps
+        if not chains.ready:
+            return chains.advance()
+        assert chains.walkers is not None
+        count = self._pace.begin(chains.walkers, max(1, self._next_look() - sweeps))
+        walkers, samples = walk_soundly(self.team, chains.sampler, chains.walkers, count)
+        if self.observer.quantities:
+            # All come first, so that a stop adds nothing. A sweep is a batch, so that no result depends on the pace.
+            found = [
+                self.observer.values(self.team, chains.sampler, own) for own in samples.configurations.swapaxes(0, 1)
+            ]
+            for values in found:
+                self.observed.add(values)
+        chains.walkers = walkers
+        self.estimators.add(self.sums, samples)
+        self._pace.end()
+
+    def status(self) -> tuple[float, str]:
+        sweeps, target = self.sums.scalars.sweeps, self.options.target_error
+        total, text = float(self._most_sweeps), "warming up"
+        if target:
+            total = min(total, defaults.SAMPLES / self.chains.count)
+        if sweeps * self.chains.count > 1:
+            series = self.energy()
+            text = f"E/site {series.mean:.5f} +- {series.error:.5f}"
+            if target:
+                total = min(self._most_sweeps, max(sweeps, sweeps * (series.error / target) ** 2))
+        warmup = self.chains.warmup / 2  # a sweep without a local energy takes half the time
+        return min(1.0, (min(self.chains.sweeps / 2, warmup) + sweeps) / (warmup + total)), text
+
+    def snapshot(self) -> Tree:
+        sums = self.sums
+        return {
+            "chains": self.chains.snapshot(),
+            "scalars": dict(vars(sums.scalars)),
+            "maps": dict(vars(sums.maps)),
+            "tally": sums.tally,
+            "observed": dict(vars(self.observed)) if self.observer.quantities else None,
+        }
+
+    def restore(self, tree: Tree) -> None:
+        if tree["chains"]["walkers"]:
+            self.chains.restore(tree["chains"])
+            self.sums = Sums.restored(Bins(**tree["scalars"]), Bins(**tree["maps"]), tree["tally"])
+            if self.observer.quantities:
+                self.observed = Bins(**tree["observed"])
+
+    def outcome(self) -> tuple[None, Record]:
+        team, chains, accuracy = self.team, self.chains, self.chains.accuracy
+        assert chains.walkers is not None
+        samples = self.sums.scalars.sweeps * chains.count
+        some = chains.walkers.configurations[: _checked_samples(samples, chains.count)]
+        chains.release()
+        fine = truncation.finer(accuracy)
+        shift = truncation.energy_shift(
+            *(truncation.evaluate(team, self.peps, self.model, own, some) for own in (accuracy, fine))
+        )
+        found = self.estimators.estimates(self.sums, accuracy.precision)
+        if self.observer.quantities:
+            found |= self.observer.estimates(self.observed)
+        warnings = doubts(found, self.energy(), self.sums, shift, accuracy.chi)
+        if self.energy().error > (self.options.target_error or math.inf):
+            warnings.append(f"The target error was not reached within samples = {self.options.samples}.")
+        fold, m = sectors_of(self.peps, accuracy)
+        return None, found | {
+            "energy_shift": shift.mean,
+            "energy_shift_error": shift.error,
+            "warnings": warnings,
+            "reference": list(self.options.reference),
+            "samples": samples,
+            "walkers": chains.count,
+            "D": self.peps.D,
+            "tilt": self.peps.tilt,
+            "chi": accuracy.chi,
+            "boundary_sectors": [fold.N, m],
+            "precision": accuracy.precision,
+            "compression": accuracy.compression,
+            "seed": self.seed,
+            "backend": self.peps.backend.name,
+            "device": self.peps.backend.device,
+            "ranks": team.comm.size,
+        }
+
+
+def _observing(probe: Probe, size: Size, options: MeasureOptions) -> float:
+    """The seconds of a sample's observables. Each operator costs about a pass along the shorter side."""
+    small, whole, total = probe.corner.lattice, probe.model.lattice, 0.0
+    for request in options.observables:
+        sampler, chains = probe.warm(size, options.accuracy(size.D), 4)
+        wanted = observables(probe.corner, [request], (small.rows // 2, small.cols // 2))
+        observer = Observer(probe.corner, wanted, complex_=False)
+        took = seconds(partial(observer.values, probe.team, sampler, chains.configurations)) / chains.count
+        more = whole.sites / small.sites if request == "green" else max(whole) / max(small)
+        total += took * more * probe.bulk_ratio * min(whole) / min(small)
+    return total

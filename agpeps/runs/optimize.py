@@ -1,0 +1,215 @@
+"""The stage that optimises a state."""
+
+import logging
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+
+from agpeps import defaults, limits
+from agpeps.estimates.statistics import with_error
+from agpeps.io.container import Tree
+from agpeps.models.model import Model
+from agpeps.optimisation import solvers
+from agpeps.optimisation.optimiser import Memory, Optimiser, fresh_memory
+from agpeps.optimisation.parameters import prepared
+from agpeps.optimisation.step_rule import Method
+from agpeps.parallel.team import Team
+from agpeps.peps.network import Peps
+from agpeps.peps.tilt import tilted
+from agpeps.runs.chains import Chains
+from agpeps.runs.memory import Need, contraction_need, element_bytes, without_spin_symmetry
+from agpeps.runs.options import Positive, Sampling, Tilt, check_tilt
+from agpeps.runs.probe import Probe, seconds
+from agpeps.runs.run import Record, Run
+from agpeps.sampling import streams
+from agpeps.sampling.footprint import Size
+from agpeps.sampling.walkers import Walkers, default_walkers
+from agpeps.settings import real, rule, whole, word
+
+_VECTORS = ("parameters", "velocity", "average", "safe")
+
+
+class OptimizeOptions(Sampling):
+    unlisted: ClassVar = Sampling.unlisted | {"shift_factor"}
+    extends: ClassVar = frozenset(
+        {
+            "steps",
+            "samples",
+            "chi",
+            "precision",
+            "compression",
+            "method",
+            "solver",
+            "rate",
+            "shift",
+            "momentum",
+            "power",
+        }
+    )
+    followers: ClassVar[Mapping[str, tuple[str, ...]]] = {"method": ("rate", "power")}
+
+    steps: Annotated[int, rule(whole(1, limits.STEPS))] = defaults.STEPS
+    samples: Annotated[int, rule(whole(2, limits.SAMPLES))] = defaults.STEP_SAMPLES
+    method: Annotated[str, rule(word(*defaults.RATE))] = "sr"
+    solver: Annotated[str, rule(word("auto", "minsr", "cg"))] = "auto"
+    rate: Positive = None
+    shift: Annotated[float | None, rule(real(0))] = None
+    momentum: Annotated[float, rule(real(0, 0.999))] = defaults.MOMENTUM
+    power: Annotated[float | None, rule(real(1, 2))] = None
+    tilt: Tilt = None
+    shift_factor: float = defaults.SHIFT_FACTOR
+
+    def check_against(self, model: Model) -> None:
+        check_tilt(self.tilt, model)
+
+    def symmetry_after(self, symmetry: str | None, keeps_sz: bool) -> tuple[str | None, bool]:
+        return ("U1", False) if symmetry == "U1U1" and (self.tilt or not keeps_sz) else (symmetry, keeps_sz)
+
+    def rules(self, model: Model, size: Size | None) -> dict[str, Any]:
+        assert size is not None
+        is_sr = self.method == "sr"
+        return super().rules(model, size) | {
+            "rate": defaults.RATE[self.method] / (model.energy_scale() if is_sr else 1),
+            "power": defaults.power(model.lattice.sites) if is_sr else 2.0,
+            # The optimisation gives up the symmetry anyway, so here the tilt costs nothing.
+            "tilt": defaults.TILT if size.symmetry == "U1U1" and not size.keeps_sz else 0.0,
+        }
+
+    def in_sample_space(self, size: Size) -> bool:
+        solver = solvers.cheaper_solver(self.samples, size.slice_width) if self.solver == "auto" else self.solver
+        return solver == "minsr" and self.method == "sr"
+
+
+def optimising_walkers(options: OptimizeOptions, ranks: int) -> int:
+    return options.walkers or default_walkers(options.samples, 4, ranks, least=16, most=1024)
+
+
+class OptimizeRun(Run[OptimizeOptions]):
+    options_class = OptimizeOptions
+    makes_state = True
+
+    @classmethod
+    def size_after(cls, model: Model, size: Size | None, options: OptimizeOptions) -> Size:
+        assert size is not None
+        return size if size.keeps_sz and not options.tilt else without_spin_symmetry(size)
+
+    @classmethod
+    def need(cls, team: Team, model: Model, size: Size, options: OptimizeOptions) -> Need:
+        size, ranks = cls.size_after(model, size, options), team.comm.size
+        walkers, wide = optimising_walkers(options, ranks), element_bytes(size)
+        sample = (2 if ranks == 1 else 3) * size.slice_width * element_bytes(size, options.precision)
+        stored = max(options.samples, walkers) / ranks * (sample + 4 * size.lattice.sites * wide)
+        square = 3.0 * options.samples**2 * wide * options.in_sample_space(size)
+        sampling = contraction_need(team, size, options.accuracy(size.D), walkers, changes=bool(model.diagonal_terms))
+        return sampling.plus(f"samples = {options.samples}", stored + square + 8 * size.parameters * wide)
+
+    @classmethod
+    def seconds(cls, probe: Probe, size: Size, options: OptimizeOptions) -> float:
+        size, backend = cls.size_after(probe.model, size, options), probe.team.backend
+        n, width, matrix = options.samples, size.slice_width, backend.upload(np.ones((600, 600)))
+        rate = 2 * 600**3 / min(seconds(lambda: backend.download(matrix @ matrix)) for _ in range(3))
+        operations = 30.0 * n * width * (4 if options.in_sample_space(size) or options.method == "sgd" else 200)
+        if options.in_sample_space(size):
+            operations += n**2 * (width + 100 * size.lattice.sites + n) / probe.team.threads
+        sampling = probe.sweeps(size, options, optimising_walkers(options, 1), 1.15 * n * (options.steps + 1))
+        return sampling + options.steps * operations / rate
+
+    @staticmethod
+    def line(record: Record) -> str:
+        steps = record["history"]
+        first, last = (
+            with_error(own["energy_per_site"], own["energy_per_site_error"]) for own in (steps[0], steps[-1])
+        )
+        return f"{len(steps)} steps, from {first} to {last}"
+
+    def __init__(self, team: Team, peps: Peps, model: Model, options: OptimizeOptions, seed: int) -> None:
+        super().__init__(team, peps, model, options, seed)
+        options = self.options
+        assert options.power and options.rate
+        self.template = prepared(tilted(peps, model, options.tilt) if options.tilt else peps, model, seed)
+        count, chain_seed = (
+            optimising_walkers(options, team.comm.size),
+            streams.child_seed(seed, streams.OPTIMISATION, 0),
+        )
+        goal = options.samples, None
+        self.chains = Chains(team, self.template, model, options, count, chain_seed, goal, options.power)
+        self.method = Method(
+            name=options.method,
+            solver=options.solver,
+            rate=options.rate,
+            cools="rate" not in options.model_fields_set,
+            shift=options.shift,
+            shift_factor=options.shift_factor,
+            momentum=options.momentum,
+            power=options.power,
+        )
+        self.memory: Memory | None = None
+
+    @cached_property
+    def optimiser(self) -> Optimiser:
+        """It is made once the chains are ready, as they may choose chi."""
+        sweeps = -(-self.options.samples // self.chains.count)
+        return Optimiser(self.team, self.template, self.model, self.chains.accuracy, self.method, sweeps)
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        return self.memory.history if self.memory else []
+
+    @property
+    def done(self) -> bool:
+        return len(self.history) >= self.options.steps
+
+    def advance(self) -> None:
+        if not self.chains.ready:
+            return self.chains.advance()
+        assert self.chains.walkers is not None
+        self.chains.release()
+        self.memory = self.optimiser.step(self.memory or fresh_memory(self.template, self.chains.walkers))
+        line = "step {step}: energy per site {energy_per_site:.6f} +- {energy_per_site_error:.6f}"
+        self.team.note(line.format_map(self.history[-1]), logging.DEBUG)
+
+    def status(self) -> tuple[float, str]:
+        steps_per_sweep = self.chains.count / self.options.samples / 2
+        share = (self.chains.sweeps * steps_per_sweep + len(self.history)) / (
+            self.chains.warmup * steps_per_sweep + self.options.steps
+        )
+        if not self.history:
+            return share, "warming up"
+        last = self.history[-1]
+        return (
+            share,
+            f"step {last['step']}  E/site {last['energy_per_site']:.5f} +- {last['energy_per_site_error']:.5f}",
+        )
+
+    def snapshot(self) -> Tree:
+        tree: Tree = {"chains": self.chains.snapshot(), "memory": None}
+        if memory := self.memory:
+            vectors = {name: self.team.backend.download(getattr(memory, name)) for name in _VECTORS}
+            safe_energy = memory.safe_energy if np.isfinite(memory.safe_energy) else None
+            tree["memory"] = (
+                vars(memory) | vectors | {"walkers": dict(vars(memory.walkers)), "safe_energy": safe_energy}
+            )
+        return tree
+
+    def restore(self, tree: Tree) -> None:
+        self.chains.restore(tree["chains"])
+        if saved := tree["memory"]:
+            vectors = {name: self.team.backend.upload(saved[name]) for name in _VECTORS}
+            safe_energy = np.inf if saved["safe_energy"] is None else saved["safe_energy"]
+            self.memory = Memory(
+                **saved | vectors | {"walkers": Walkers(**saved["walkers"]), "safe_energy": safe_energy}
+            )
+
+    def last_good_state(self) -> Peps:
+        return self.template.with_parameters(self.memory.safe) if self.memory else self.template
+
+    def outcome(self) -> tuple[Peps, Record]:
+        assert self.memory is not None
+        return self.optimiser.result(self.memory), {
+            "seed": self.seed,
+            "method": self.options.method,
+            "tilt": self.template.tilt,
+            "history": self.history,
+        }

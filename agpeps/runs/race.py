@@ -1,0 +1,83 @@
+"""The race of the simple update's starts. Each rank tries one at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from agpeps.estimates.statistics import with_error
+from agpeps.io.container import Tree
+from agpeps.parallel.team import Team
+
+Entry = dict[str, Any]
+"""A `start`, the `D` that it got to, and its energy per site with its error, which are None if it dropped out."""
+
+_CLOSE = 3.0
+"""Starts within this many error bars of the leader meet it again in a final."""
+
+
+class Race:
+    def __init__(
+        self,
+        team: Team,
+        starts: list[str],
+        bonds: tuple[int, int],
+        trial: Callable[[str, int], tuple[Entry, Tree | None]],
+    ) -> None:
+        """`bonds` are the D of the race and of its final. `trial(start, D)` gives an entry and its state."""
+        self.team, self._count, self._bonds, self._trial = team, len(starts), bonds, trial
+        self.entries: list[Entry] = []
+        self.waiting = starts if len(starts) > 1 else []
+        """The starts that have yet to run in the race, or once all have, in its final."""
+        self.leader: Tree | None = None
+
+    @property
+    def winner(self) -> str | None:
+        return next((str(entry["start"]) for entry in self._ranking()), None)
+
+    def advance(self) -> None:
+        comm, final = self.team.comm, len(self.entries) == self._count
+        running = self.waiting[: comm.size]
+        entry, tree = None, None
+        if comm.rank < len(running):
+            with self.team.alone():
+                entry, tree = self._trial(running[comm.rank], self._bonds[final])
+        finished = [own for own in comm.allgather(entry) if own and not (final and own["energy_per_site"] is None)]
+        self.entries = list({own["start"]: own for own in [*self.entries, *finished]}.values())
+        self.waiting = self.waiting[comm.size :] or ([] if final else self._finalists())
+        for own in finished:
+            if own["start"] == self.winner:
+                self.leader = comm.broadcast(tree, running.index(own["start"]))
+
+    def snapshot(self) -> Tree:
+        return {"race": self.entries, "waiting": self.waiting, "leader": self.leader}
+
+    def restore(self, tree: Tree) -> None:
+        """A checkpoint may lack `waiting` and the D of each entry. Its race then had no final."""
+        self.entries = [{"D": self._bonds[0]} | entry for entry in tree["race"]]
+        self.waiting, self.leader = tree.get("waiting", self.waiting[len(self.entries) :]), tree["leader"]
+
+    def _ranking(self) -> list[Entry]:
+        finished = [entry for entry in self.entries if entry["energy_per_site"] is not None]
+        return sorted(finished, key=lambda entry: (-entry["D"], round(entry["energy_per_site"], 7)))
+
+    def _finalists(self) -> list[str]:
+        """The leader and those close to it, if there are any, and a larger D can tell them apart."""
+        ranking, (small, large) = self._ranking(), self._bonds
+        close = [
+            entry["start"]
+            for entry in ranking
+            if entry["energy_per_site"] - ranking[0]["energy_per_site"]
+            < _CLOSE * math.hypot(entry["energy_per_site_error"], ranking[0]["energy_per_site_error"])
+        ]
+        return close if len(close) > 1 and large > small else []
+
+
+def race_line(entries: list[Entry]) -> str:
+    first = min(entry.get("D", 0) for entry in entries)
+
+    def words(entry: Entry) -> str:
+        energy = entry["energy_per_site"]
+        found = "no weight" if energy is None else with_error(energy, entry["energy_per_site_error"])
+        return f"{entry['start']} {found}{' in the final' * (entry.get('D', 0) > first)}"
+
+    return ", ".join(map(words, entries))

@@ -1,0 +1,310 @@
+"""The stage of the simple update: a race of the starts, spread over the ranks, then the evolution on rank 0."""
+
+import re
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import model_validator
+
+from agpeps import defaults, limits
+from agpeps.errors import InputError, NumericalError
+from agpeps.io.container import Tree
+from agpeps.io.peps_format import peps_from_tree, peps_to_tree
+from agpeps.models.fields import Field, field, values_of
+from agpeps.models.model import Model
+from agpeps.parallel.team import Team
+from agpeps.peps import starts
+from agpeps.peps.evolution import Evolution, Phase, Position, schedule
+from agpeps.peps.network import Peps
+from agpeps.peps.simple_update import WeightedPeps
+from agpeps.peps.tilt import can_tilt, tilted
+from agpeps.runs.measure import MeasureOptions, MeasureRun
+from agpeps.runs.memory import Need, element_bytes, expected_size, table_bytes
+from agpeps.runs.options import Precision, Sampling, Tilt, check_tilt
+from agpeps.runs.probe import Probe
+from agpeps.runs.race import Entry, Race, race_line
+from agpeps.runs.run import Record, Run
+from agpeps.sampling.footprint import Size
+from agpeps.settings import one_or_more, real, rule, whole, word
+
+_RACE_SHARE = 0.4
+"""Of the time, at a small D."""
+
+
+def _symmetry(value: Any) -> str:
+    return str(word("u1", "u1u1")(re.sub(r"[()x\u00d7]", "", str(value).lower()))).upper()
+
+
+class SimpleUpdateOptions(Sampling):
+    """The options for sampling apply to the race of the starts."""
+
+    unlisted: ClassVar = Sampling.unlisted | {"caps", "estimator"}
+
+    D: Annotated[tuple[int, ...], rule(one_or_more(whole(1, limits.D)))]
+    start: Annotated[tuple[str, ...] | None, rule(one_or_more(word("race", *starts.PATTERNS)))] = None
+    dt: Annotated[tuple[float, ...] | None, rule(one_or_more(real(0, above=True)))] = None
+    sweeps: Annotated[int | None, rule(whole(1, limits.STEPS))] = None
+    tol: Annotated[float | None, rule(real(0, 1))] = None
+    pinning: Annotated[str | None, rule(word(*starts.PINNINGS))] = None
+    pinning_strength: Annotated[float, rule(real())] = defaults.PINNING_STRENGTH
+    pinning_mu: Annotated[Field, rule(field)] = 0.0
+    pinning_h: Annotated[Field, rule(field)] = 0.0
+    tilt: Tilt = None
+    symmetry: Annotated[str | None, rule(_symmetry)] = None
+    precision: Precision = "double"
+    caps: tuple[int, ...] | None = None
+    """The most passes at each time step."""
+    estimator: str = "auto"
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.start and len(self.start) > 1 and "race" in self.start:
+            raise ValueError(f"start = {list(self.start)}: a list is raced anyway, so name only patterns in it")
+        if self.symmetry == "U1U1" and self.tilt:
+            raise ValueError(f"tilt = {self.tilt:g}: turning the spins breaks symmetry = 'U1U1'; leave one of them out")
+        return self
+
+    def rules(self, model: Model, size: Size | None) -> dict[str, Any]:
+        time_steps = self.dt or tuple(dt / model.energy_scale() for dt in defaults.TIME_STEPS)
+        if self.sweeps:
+            caps = [(self.sweeps + i) // len(time_steps) for i in range(len(time_steps))]
+        else:
+            caps = [defaults.SWEEPS_PER_TIME_STEP * (10 if self.tol else 1)] * len(time_steps)
+            caps[0] = max(caps[0], min(round(defaults.FIRST_TIME / model.energy_scale() / time_steps[0]), 10_000))
+        tilts = (
+            len(entrants(self, pinned_model(model, self), continues=size is not None)) > 1 and self.symmetry != "U1U1"
+        )
+        return {
+            "dt": time_steps,
+            "caps": tuple(caps),
+            "tol": defaults.WEIGHT_TOLERANCE,
+            "tilt": defaults.tilt_after_race(model.lattice.sites, self.D[-1]) if tilts else 0.0,
+            "walkers": defaults.race_samples(model.lattice.sites) // defaults.RACE_SAMPLES_PER_WALKER,
+            "warmup": defaults.RACE_WARMUP,
+            "warmup_chi": 0,
+        }
+
+    def phases(self, *, pinned: bool) -> list[Phase]:
+        assert self.dt and self.caps
+        return schedule(self.D, self.dt, self.caps, pinned=pinned)
+
+    @property
+    def race_bonds(self) -> tuple[int, int]:
+        """The D of the race, and that of its final."""
+        return min(self.D[0], defaults.RACE_D), min(self.D[0], defaults.FINAL_D)
+
+    def race_phases(self, model: Model, D: int, *, pinned: bool) -> list[Phase]:
+        sweeps = min(self.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
+        dt = max([defaults.TIME_STEPS[0] / model.energy_scale(), *(self.dt or ())])
+        return schedule([D], [dt], [sweeps], pinned=pinned)
+
+    def check_against(self, model: Model) -> None:
+        check_tilt(self.tilt, model)
+        for name in ("pinning_mu", "pinning_h"):
+            values_of(name, getattr(self, name), model.lattice)
+
+    def symmetry_after(self, symmetry: str | None, keeps_sz: bool) -> tuple[str | None, bool]:
+        if self.start or not symmetry:
+            symmetry, keeps_sz = self.symmetry or "U1", False
+        self.check_goes_on_from(symmetry)
+        if symmetry == "U1U1" and self.tilt:
+            return "U1", False
+        return symmetry, self.symmetry == "U1U1" if self.symmetry else keeps_sz
+
+    def check_goes_on_from(self, symmetry: str) -> None:
+        """Refuse a state whose tensors have less symmetry than is asked for."""
+        if self.symmetry and symmetry not in (self.symmetry, "U1U1"):
+            raise InputError(
+                f"symmetry = {self.symmetry!r}: the state to go on from lacks it; ask for it from the first update on"
+            )
+
+
+def pinned_model(model: Model, options: SimpleUpdateOptions) -> Model:
+    mu, h = (values_of(name, getattr(options, name), model.lattice) for name in ("pinning_mu", "pinning_h"))
+    if options.pinning:
+        named = starts.pinning_fields(model, options.pinning)
+        mu, h = mu + options.pinning_strength * named[0], h + options.pinning_strength * named[1]
+    return model.pinned(mu, h) if mu.any() or h.any() else model
+
+
+def entrants(options: SimpleUpdateOptions, pinned: Model, *, continues: bool) -> list[str]:
+    """The patterns to start from. There are none if the update goes on from a state."""
+    if options.start is None and continues:
+        return []
+    if options.start in (None, ("race",)):
+        return starts.sensible_patterns(pinned) if pinned.lattice.bonds else ["neel"]
+    return list(dict.fromkeys(options.start or ()))
+
+
+def race_measurement(options: SimpleUpdateOptions, model: Model) -> MeasureOptions:
+    shared = ("chi", "precision", "compression", "sectors", "walkers", "warmup", "warmup_chi", "estimator")
+    own = MeasureOptions.check({"samples": defaults.race_samples(model.lattice.sites)})
+    return own.keeping({key: getattr(options, key) for key in shared})
+
+
+class SimpleUpdateRun(Run[SimpleUpdateOptions]):
+    options_class = SimpleUpdateOptions
+    can_start = makes_state = True
+
+    @classmethod
+    def size_after(cls, model: Model, size: Size | None, options: SimpleUpdateOptions) -> Size:
+        sure, likely = _keeps_spin_symmetry(model, size, options)
+        tilts = bool(options.tilt) and can_tilt(model)
+        made = expected_size(model, options.D[-1], "U1U1" if sure and not tilts else "U1")
+        keeps_sz = options.symmetry == "U1U1" or bool(
+            size and size.keeps_sz and not (options.symmetry or options.start)
+        )
+        return made._replace(spin_on_bonds=likely and not tilts, keeps_sz=keeps_sz and not tilts)
+
+    @classmethod
+    def need(cls, team: Team, model: Model, size: Size | None, options: SimpleUpdateOptions) -> Need:
+        sure = _keeps_spin_symmetry(model, size, options)[0] and not options.tilt
+        largest = expected_size(model, max(options.D), "U1U1" if sure else "U1")
+        joined = model.basis.size**2 if model.diagonal_terms else 1  # a diagonal's middle site takes on two more legs
+        tables = table_bytes(largest._replace(parameters=joined * largest.parameters))
+        site = 100 * joined * largest.parameters / model.lattice.sites
+        return Need({f"D = {max(options.D)}": 5 * largest.parameters * element_bytes(largest) + tables + site})
+
+    @classmethod
+    def seconds(cls, probe: Probe, size: Size | None, options: SimpleUpdateOptions) -> float:
+        model, total = probe.model, 0.0
+        pinned = pinned_model(model, options)
+        phases, count = options.phases(pinned=pinned is not model), len(entrants(options, pinned, continues=bool(size)))
+        small, large = options.race_bonds
+        for D, runs in ({large: 2} | {small: count}).items() if count > 1 else ():  # a final usually has two starts
+            raced = expected_size(model, D)
+            phases += options.race_phases(model, D, pinned=pinned is not model) * runs
+            total += runs * MeasureRun.seconds(probe, raced, race_measurement(options, model).settled(model, raced))
+        symmetry = "U1U1" if _keeps_spin_symmetry(model, size, options)[1] else "U1"
+        return total + sum(phase.sweeps * probe.evolved(phase.D, symmetry)[1] for phase in phases)
+
+    @staticmethod
+    def line(record: Record) -> str:
+        text = f"D = {record['D']} after {record['sweeps']} passes, start: {record['start']}"
+        return f"{text}, which won the race ({race_line(record['race'])})" if record["race"] else text
+
+    def __init__(self, team: Team, peps: Peps | None, model: Model, options: SimpleUpdateOptions, seed: int) -> None:
+        super().__init__(team, peps, model, options, seed)
+        self.given, self.pinned = peps, pinned_model(model, options)
+        self.patterns = entrants(options, self.pinned, continues=peps is not None)
+        self.phases = self.options.phases(pinned=self.pinned is not model)
+        if peps and not self.patterns:
+            options.check_goes_on_from(peps.symmetry)
+        self.race = Race(team, self.patterns, options.race_bonds, self._try)
+        self.position = Position()
+        self._kept: WeightedPeps | None = None
+        """The state after the last whole piece."""
+        self._evolution: Evolution | None = None
+
+    @property
+    def start(self) -> str:
+        return self.race.winner or (self.patterns[0] if self.patterns else "state")
+
+    @property
+    def done(self) -> bool:
+        return self.position.phase >= len(self.phases)
+
+    def advance(self) -> None:
+        if self.race.waiting:
+            return self.race.advance()
+        position = self.position
+        if self.team.comm.rank == 0:
+            self.team.poll()
+            evolution = self._evolution or self._evolve(self._first_state(), self.phases, replace(self.position))
+            self._evolution = None  # a fault leaves it half way through a pass
+            evolution.advance()
+            self._evolution, position = evolution, replace(evolution.position)
+            self._kept = evolution.state.copy()
+        self.position = self.team.comm.broadcast(position)
+
+    def _evolve(self, state: WeightedPeps, phases: list[Phase], position: Position) -> Evolution:
+        return Evolution(state, self.model, self.pinned, phases, self.options.tol or 0.0, position, self.team.each)
+
+    def _from_pattern(self, pattern: str) -> WeightedPeps:
+        symmetry = "U1U1" if self.options.symmetry == "U1U1" else None
+        peps = starts.start_state(self.team.backend, self.pinned, pattern, self.seed, symmetry)
+        return WeightedPeps.of(peps, self.model)
+
+    def _first_state(self) -> WeightedPeps:
+        if self._kept:
+            return self._kept.copy()
+        if self.race.leader and self.options.sweeps is None:  # the race's passes would count against a cap
+            return WeightedPeps(peps_from_tree(self.race.leader, self.team.backend))
+        if self.patterns:
+            return self._from_pattern(self.start)
+        assert self.given is not None
+        return WeightedPeps.of(self.given, self.model)
+
+    def _finished(self, state: WeightedPeps, tilt: float | None) -> Peps:
+        """A random start has found an axis of its own, so it is turned only on request."""
+        peps = state.peps()
+        if self.options.symmetry:
+            peps = replace(peps, keeps_sz=self.options.symmetry == "U1U1")
+        turns = "tilt" in self.options.model_fields_set or (peps.symmetry == "U1U1" and not peps.keeps_sz)
+        return tilted(peps, self.model, tilt) if tilt and turns else peps
+
+    def _try(self, pattern: str, D: int) -> tuple[Entry, Tree | None]:
+        """Evolve one start at a small D and measure it. One that ends with no weight in the sector drops out.
+
+        Patterns are tilted for that, unless the user chose, or a random start would win by its axis alone.
+        """
+        entry: Entry = {"start": pattern, "D": D, "energy_per_site": None, "energy_per_site_error": None}
+        options, phases = self.options, self.options.race_phases(self.model, D, pinned=self.pinned is not self.model)
+        try:
+            evolution = self._evolve(self._from_pattern(pattern), phases, Position(drift_reported=True))
+            while not evolution.done:
+                self.team.poll()
+                evolution.advance()
+            peps = self._finished(
+                evolution.state, options.tilt if "tilt" in options.model_fields_set else defaults.TILT
+            )
+            run = MeasureRun(self.team, peps, self.model, race_measurement(options, self.model), self.seed)
+            while not run.done:
+                run.advance()
+        except NumericalError:
+            return entry, None
+        found = {"energy_per_site": run.energy().mean, "energy_per_site_error": run.energy().error}
+        return entry | found, peps_to_tree(evolution.state.bare())
+
+    def status(self) -> tuple[float, str]:
+        before = _RACE_SHARE / (1 + (max(self.options.D) / 12) ** 2) if len(self.patterns) > 1 else 0.0
+        if self.race.waiting:
+            return before * len(self.race.entries) / len(self.patterns), f"racing {self.race.waiting[0]}"
+        phase = self.phases[min(self.position.phase, len(self.phases) - 1)]
+        text = f"D {phase.D}  dt {phase.dt:g}  pass {self.position.sweeps}{'  pinned' if phase.pinned else ''}"
+        return before + (1 - before) * self.position.share_of(self.phases), text
+
+    def snapshot(self) -> Tree:
+        tree = self.race.snapshot() | {"position": dict(vars(self.position)), "bare": None}
+        return tree | {"leader": None, "bare": peps_to_tree(self._kept.bare())} if self._kept else tree
+
+    def restore(self, tree: Tree) -> None:
+        self.race.restore(tree)
+        self.position = Position(**tree["position"])
+        self._kept = tree["bare"] and WeightedPeps(peps_from_tree(tree["bare"], self.team.backend))
+
+    def last_good_state(self) -> Peps | None:
+        return self._kept.peps() if self._kept else self.given
+
+    def outcome(self) -> tuple[Peps, Record]:
+        comm, peps = self.team.comm, self._finished(self._kept, self.options.tilt) if self._kept else None
+        if comm.size > 1:
+            peps = peps_from_tree(comm.broadcast(peps_to_tree(peps) if peps else {}), self.team.backend)
+        assert peps is not None
+        found = {"seed": self.seed, "start": self.start, "race": self.race.entries, "sweeps": self.position.sweeps}
+        change, tol = self.position.change, self.options.tol or 0.0
+        converged = change is not None and change < tol
+        if tol and "tol" in self.options.model_fields_set and not converged:
+            self.team.note(f"the bond weights still change by {change:.1e} per pass, above tol: raise sweeps")
+        return peps, found | {"weight_change": change, "converged": converged, "tilt": peps.tilt}
+
+
+def _keeps_spin_symmetry(model: Model, size: Size | None, options: SimpleUpdateOptions) -> tuple[bool, bool]:
+    """Whether the evolved tensors are sure to conserve Sz, and whether that is likely. A random start seldom wins."""
+    patterns = entrants(options, pinned_model(model, options), continues=size is not None)
+    if not any(model.basis.spins):
+        return False, False
+    if size and not patterns:
+        return size.symmetry == "U1U1", size.spin_on_bonds
+    asked = options.symmetry == "U1U1"
+    return asked or "random" not in patterns, asked or patterns != ["random"]

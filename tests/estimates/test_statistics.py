@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import scipy.signal
+
+from agpeps.estimates.diagnosis import doubts
+from agpeps.estimates.estimators import Sums
+from agpeps.estimates.extrapolation import extrapolate
+from agpeps.estimates.statistics import Bins, Units, chain_mean
+from agpeps.estimates.stripes import find_stripes
+from agpeps.estimates.truncation import Shift
+
+
+def warnings_for(values):
+    bins = Bins.empty(len(values), 2, 64)
+    for sweep in values.T:
+        bins.add(np.stack([sweep, sweep**2], axis=1))
+    found = {"acceptance": 0.3, "truncation_error": 0, "variance_per_site": 1, "variance_per_site_error": 0}
+    return " ".join(doubts(found, chain_mean(values), Sums(bins, bins, np.array([10, 3])), Shift(0, 0, 0), 8))
+
+
+@pytest.mark.parametrize(("walkers", "sweeps"), [(64, 300), (1, 5000), (3, 1700)])
+def test_error_bars_allow_for_autocorrelation(walkers, sweeps):
+    noise = np.random.default_rng(0).normal(size=(12, walkers, sweeps + 100))
+    found = [chain_mean(values[:, 100:]) for values in scipy.signal.lfilter([0.6], [1, -0.8], noise)]
+    assert np.mean([series.autocorrelation for series in found]) == pytest.approx(1.8 / 0.2, rel=0.25)
+    assert np.mean([series.error for series in found]) == pytest.approx(3 / np.sqrt(walkers * sweeps), rel=0.15)
+
+
+@pytest.mark.parametrize("start", [0, -0.5])
+def test_opposite_drifts_give_a_warning_and_a_wide_error_bar(start):
+    noise = np.random.default_rng(0).normal(size=(32, 200))
+    values = 0.1 * noise + np.outer(np.resize([1, -1], 32), np.linspace(start, start + 1, 200))
+    assert "R-hat" in warnings_for(values)
+    assert chain_mean(values).error > 20 * chain_mean(0.1 * noise).error
+    assert not warnings_for(noise)
+
+
+def test_a_common_drift_and_short_chains_give_warnings():
+    noise = np.random.default_rng(0).normal(size=(64, 100))
+    assert "drifting" in warnings_for(noise + np.linspace(0.5, 0, 100))
+    assert "too few samples" in warnings_for(noise[:2, :10])
+
+
+@pytest.mark.parametrize(
+    ("direction", "wave"),
+    [("vertical", (0, 1 / 8)), ("horizontal", (1 / 5, 0)), ("diagonal", (1 / 7, 1 / 7)), ("none", (0, 0))],
+)
+def test_stripes_are_found(direction, wave):
+    row, col = np.indices((10, 16))
+    maps = 0.05 * np.cos(2 * np.pi * (wave[0] * row + wave[1] * col) + 1).ravel() + np.random.default_rng(0).normal(
+        0, 0.05, (32, 160)
+    )
+    found = find_stripes(Units(maps, np.full(32, 1 / 32)), (10, 16))
+    assert found["stripe_direction"] == direction
+    if direction != "none":
+        assert abs(found["stripe_wavelength"] - 1 / max(wave)) < 4 * found["stripe_wavelength_error"] < 0.6
+
+
+def test_extrapolation_finds_the_intercept_with_an_error_that_covers_it():
+    noise = np.random.default_rng(0).normal(0, 1e-4, 4)
+    rows = [
+        {
+            "D": D,
+            "energy_per_site": -1 + 0.2 / D + off,
+            "energy_per_site_error": 1e-4,
+            "variance_per_site": 1 / D,
+            "variance_per_site_error": 0,
+        }
+        for D, off in zip((4, 8, 12, 16), noise)
+    ]
+    assert [estimate["variable"] for estimate in extrapolate(rows)] == ["1/D", "variance"]
+    for estimate in extrapolate(rows):
+        assert abs(estimate["energy_per_site"] + 1) < 3 * estimate["energy_per_site_error"] < 1e-3
+    assert extrapolate(rows[:2]) == []

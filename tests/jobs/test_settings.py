@@ -1,0 +1,87 @@
+"""A stage resumes with the settings that it was saved with, whatever the defaults have become."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, job_text, numbers, result_in
+
+from agpeps import defaults
+from agpeps.io.container import read_tree
+from agpeps.runs.kinds import KINDS
+
+SAMPLES = ROOT / "tests" / "data" / "format-1"
+
+
+def checkpoint(folder, number):
+    return read_tree(folder / "checkpoints" / f"stage-{number}.h5")[1]
+
+
+def test_checkpoints_hold_every_setting(agpeps_cli, tmp_path):
+    (tmp_path / "job.toml").write_text(job_text())
+    agpeps_cli("run", "job.toml")
+    for number, name in enumerate(("simple_update", "optimize", "measure"), 1):
+        kept = checkpoint(tmp_path / "job.out", number)["in_force"]
+        assert set(kept) == set(KINDS[name].options_class.model_fields) - {"threads"}
+    kept = checkpoint(tmp_path / "job.out", 2)["in_force"]
+    assert (kept["power"], kept["chi"], kept["rate"], kept["momentum"]) == (1.4, 12, pytest.approx(0.15), 0.4)
+
+
+def test_a_new_default_does_not_reach_a_saved_stage_but_an_edit_does(agpeps_cli, tmp_path, monkeypatch):
+    def run(steps, out, key=""):
+        (tmp_path / "job.toml").write_text(job_text(steps=steps).replace("samples = 32", f"samples = 32\n{key}"))
+        assert agpeps_cli("run", "job.toml", "--out", out, "--resume")[0] == 0
+        return numbers(result_in(tmp_path / out))
+
+    whole = run(4, "whole")
+    run(2, "grown")
+    monkeypatch.setattr(defaults, "power", lambda sites: 1.9)
+    monkeypatch.setattr(defaults, "RATE", {"sr": 0.05, "sgd": 0.002})
+    assert abs(run(4, "fresh") - whole).max() > 1e-4
+    np.testing.assert_array_equal(run(4, "grown"), whole)
+    for steps, key, power, rate in [
+        (5, "power = 1.7", 1.7, 0.15),
+        (6, "", 1.9, 0.15),
+        (7, 'method = "sgd"', 2, 0.002),
+    ]:
+        run(steps, "grown", key)
+        kept = checkpoint(tmp_path / "grown", 2)["in_force"]
+        assert (kept["power"], kept["rate"]) == pytest.approx((power, rate))
+
+
+def test_fewer_steps_redo_nothing(agpeps_cli, tmp_path):
+    for steps in (6, 3):
+        (tmp_path / "job.toml").write_text(job_text(steps=steps))
+        status, output, _ = agpeps_cli("run", "job.toml", "--resume")
+    assert (status, output.count("was already done")) == (0, 3)
+    assert "steps was 6 and is now 3" in output
+
+
+@pytest.mark.parametrize("stage", ["simple_update", "optimize", "measure"])
+def test_checkpoints_of_format_1_resume(agpeps_cli, tmp_path, stage):
+    """One folder was stopped in each kind of stage. They are older than the key `power`, so the job names it."""
+    text = (SAMPLES / "job.toml").read_text()
+    (tmp_path / "job.toml").write_text(text.replace("steps = 2", "steps = 2\npower = 2"))
+    shutil.copytree(SAMPLES / stage, tmp_path / "job.out" / "checkpoints")
+    status, output, _ = agpeps_cli("run", "job.toml", "--resume")
+    assert (status, f"{stage} resumes at" in output) == (0, True)
+    result = result_in(tmp_path / "job.out")
+    plain = {key: result[f"plain_{key}"] for key in ("energy_per_site", "energy_per_site_error")}
+    expected = json.loads((SAMPLES / "expected.json").read_text())["numbers"]
+    np.testing.assert_allclose(numbers(result if stage == "measure" else result | plain), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("stage", ["optimize", "measure"])
+def test_the_first_releases_checkpoints_take_its_defaults(agpeps_cli, tmp_path, monkeypatch, stage):
+    """That release stopped these jobs in their warm-up, and also ran them to the end. Their chi truncates."""
+    folder = SAMPLES / "defaults"
+    monkeypatch.setattr(defaults, "power", lambda sites: 1.9)
+    monkeypatch.setattr(defaults, "chi", lambda D: 40)
+    shutil.copytree(folder / stage, tmp_path / "out" / "checkpoints")
+    status, output, _ = agpeps_cli("run", folder / f"{stage}.toml", "--out", "out", "--resume")
+    assert (status, f"{stage} resumes at" in output) == (0, True)
+    record = result_in(tmp_path / "out")["stages"][-1]
+    for key, expected in json.loads((folder / "expected.json").read_text())[stage].items():
+        found = [step["energy_per_site"] for step in record[key]] if key == "history" else record[key]
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11, err_msg=key)

@@ -1,0 +1,174 @@
+import numpy as np
+import oracles
+import pytest
+from support import disordered, exact_in_sector, on, random_state, updated
+
+import agpeps
+from agpeps.api.state import peps_of
+from agpeps.boundary.grid import Accuracy
+from agpeps.optimisation import jacobian, optimiser, solvers
+from agpeps.optimisation.cooling import cooling
+from agpeps.parallel.communicator import Communicator
+from agpeps.sampling.sampler import Sampler
+
+
+def energy(state, model):
+    return oracles.energy_of(state.to("numpy").wavefunction(), model)
+
+
+def jacobian_of(state, model, configs, weights=None):
+    peps, flat = peps_of(state), configs.reshape(len(configs), -1).astype(np.int8)
+    stored = Sampler(peps, model, Accuracy(64)).derivatives(flat)
+    return jacobian.Jacobian(jacobian.Columns(peps), Communicator(), [stored[:, None]], flat[:, None], weights)
+
+
+@pytest.mark.parametrize("wide", [1, 1000])
+@pytest.mark.parametrize("complex_", [False, True])
+def test_both_solvers_equal_the_dense_solution(quick_backend, complex_, wide, monkeypatch):
+    monkeypatch.setattr(jacobian, "_WIDE_SLICE", wide)
+    model = disordered(2, 3, 3, 2)
+    state = random_state(model, 3, complex_=complex_)
+    configs = agpeps.sample(state, model, samples=40, seed=1)
+    energies = np.random.default_rng(0).normal(size=(40, 2)) @ [1, 1j if complex_ else 0]
+    dense = state.log_derivatives(configs, chi=64)
+    shares = np.random.default_rng(1).dirichlet(np.ones(40))
+    dense = dense - shares @ dense
+    adjoint = dense.conj().T * shares
+    expected = np.linalg.solve(adjoint @ dense + 0.01 * np.eye(dense.shape[1]), adjoint @ energies)
+    stored = jacobian_of(on(quick_backend, state), model, configs, 40 * shares)
+    energies = stored.centred(energies)
+    for found in (
+        solvers.in_sample_space(stored, energies, 0.01),
+        solvers.matrix_free(stored, energies, 0.01, 1e-11, lambda: None),
+    ):
+        np.testing.assert_allclose(quick_backend.download(found), expected, atol=1e-8)
+
+
+def test_identical_samples_and_no_shift_give_a_finite_step(quick_backend):
+    model = disordered(2, 3, 3, 2)
+    state = random_state(model, 3)
+    stored = jacobian_of(
+        on(quick_backend, state), model, agpeps.sample(state, model, samples=1, seed=1).repeat(4, axis=0)
+    )
+    for found in (
+        solvers.in_sample_space(stored, np.zeros(4), 0),
+        solvers.matrix_free(stored, np.zeros(4), 0, 1e-11, lambda: None),
+    ):
+        assert not quick_backend.download(found).any()
+
+
+def test_the_default_solver_is_the_cheaper_one():
+    assert solvers.cheaper_solver(2000, 50_000) == "minsr"
+    assert solvers.cheaper_solver(50_000, 500) == "cg"
+
+
+@pytest.mark.parametrize(("shape", "D"), [((2, 2, 2, 1), 8), ((2, 3, 2, 2), 10), ((2, 3, 3, 3), 10)])
+def test_small_lattices_reach_exact_diagonalisation(shape, D):
+    model = agpeps.Hubbard(*shape[:2], up=shape[2], down=shape[3], U=8)
+    state = agpeps.simple_update(model, D, start="neel", sweeps=90)
+    state = agpeps.optimize(state, model, steps=60, samples=256, walkers=256, warmup=8, seed=1, threads=1)
+    assert -1e-12 < energy(state, model) - oracles.ground_energy(model) < 1e-3
+
+
+@pytest.mark.parametrize("options", [{"method": "sgd"}, {"solver": "cg"}, {"solver": "minsr"}], ids=str)
+def test_each_method_lowers_the_energy_and_leaves_its_arguments(options):
+    state, model = updated(2, 3, 3, 2, 4)
+    before, steps = state.parameters().copy(), []
+    better = agpeps.optimize(state, model, steps=25, samples=400, seed=1, callback=steps.append, threads=1, **options)
+    assert energy(better, model) < energy(state, model) - 0.002
+    assert [step["step"] for step in steps] == list(range(1, 26))
+    assert better.info["history"] == steps
+    np.testing.assert_array_equal(state.parameters(), before)
+
+
+@pytest.mark.parametrize("power", [None, 2])
+def test_a_step_at_any_power_follows_the_full_sum(power):
+    model = disordered(2, 2, 2, 1)
+    state = random_state(model, 3)
+    options = {"steps": 1, "samples": 20_000, "walkers": 1000, "rate": 1e-4, "shift": 0.1, "seed": 1, "threads": 1}
+    start = agpeps.optimize(state, model, **options | {"samples": 2, "walkers": 2, "rate": 1e-30})
+    configs, psi = exact_in_sector(start, model)
+    shares, local = psi**2 / (psi @ psi), oracles.sector_hamiltonian(model) @ psi / psi
+    dense = start.log_derivatives(configs, chi=64)
+    dense, mean = dense - shares @ dense, shares @ local
+    gradient = dense.T @ (shares * local)
+    expected = -1e-4 * np.linalg.solve(dense.T * shares @ dense + 0.1 * np.eye(len(gradient)), gradient)
+
+    after = agpeps.optimize(start, model, power=power, **options)
+    (step,) = after.info["history"]
+    assert abs(step["energy_per_site"] - mean / 4) < 4 * step["energy_per_site_error"] < 0.08
+    assert step["variance_per_site"] == pytest.approx(shares @ (local - mean) ** 2 / 4, rel=0.15)
+    assert np.linalg.norm(after.parameters() - start.parameters() - expected) < 0.1 * np.linalg.norm(expected)
+
+
+def test_samples_after_a_large_step_belong_to_the_new_state():
+    model = disordered(2, 2, 2, 1)
+    state, options = (
+        random_state(model, 4),
+        {"samples": 8000, "walkers": 200, "seed": 1, "rate": 0.5, "solver": "cg", "threads": 1},
+    )
+    first, second = agpeps.optimize(state, model, steps=2, **options).info["history"]
+    expected = energy(agpeps.optimize(state, model, steps=1, **options), model)
+    assert (
+        abs(second["energy_per_site"] - expected)
+        < 4 * second["energy_per_site_error"]
+        < first["energy_per_site"] - expected
+    )
+
+
+@pytest.mark.parametrize("method", ["sr", "sgd"])
+def test_an_absurd_rate_does_not_destroy_the_state(method):
+    state, model = updated(2, 3, 3, 2, 4)
+    after = agpeps.optimize(state, model, steps=20, samples=200, seed=1, rate=1e4, method=method, threads=1)
+    assert energy(after, model) < energy(state, model) + 0.03
+
+
+@pytest.mark.parametrize("when", [3, 5])
+@pytest.mark.parametrize("fault", ["nan", "spike"])
+def test_a_ruined_step_is_taken_back(fault, when, monkeypatch, caplog):
+    state, model = updated(2, 3, 3, 2, 4)
+    step, calls = optimiser.Optimiser._step, iter(range(1, 100))
+
+    def ruinous(self, memory):
+        memory = step(self, memory)
+        if next(calls) != when:
+            return memory
+        bad = np.random.default_rng(0).normal(size=len(memory.parameters)) * (np.nan if fault == "nan" else 1)
+        return optimiser.replace(memory, parameters=bad, average=bad)
+
+    monkeypatch.setattr(optimiser.Optimiser, "_step", ruinous)
+    after = agpeps.optimize(state, model, steps=5, samples=400, seed=1, threads=1)
+    assert "last good state" in caplog.text
+    assert len(after.info["history"]) == 5
+    assert energy(after, model) < energy(state, model) + 0.005
+
+
+def test_a_lucky_step_with_a_tiny_error_bar_causes_no_setback(monkeypatch, caplog):
+    """Near an eigenstate, the samples of a step can miss all the rare energies that make up the variance."""
+    model, step = agpeps.Heisenberg(2, 3), optimiser.Optimiser._step
+    state = agpeps.simple_update(model, 4, start="neel", sweeps=60)
+
+    def lucky(*given):
+        memory = step(*given)
+        last = memory.history[-1]
+        level = last["energy_per_site"] - last["energy_per_site_error"]
+        return optimiser.replace(memory, safe_energy=level, safe_error=1e-9)
+
+    monkeypatch.setattr(optimiser.Optimiser, "_step", lucky)
+    agpeps.optimize(state, model, steps=8, samples=256, rate=1e-3, seed=1, threads=1)
+    assert "last good state" not in caplog.text
+
+
+def test_the_default_rate_falls_only_while_the_energy_does_not():
+    def history(slope):
+        return [{"energy_per_site": slope * step, "energy_per_site_error": 1e-3} for step in range(120)]
+
+    assert cooling(history(-1e-3)) == cooling([]) == 1
+    assert cooling(history(1e-5)) == pytest.approx(0.1)
+
+
+def test_noise_does_not_stall_a_long_and_slow_fall():
+    """From one window of steps to the next, this fall is lost in the noise."""
+    steps = 1e-3 * np.random.default_rng(0).normal(size=(20, 400)) - 1e-5 * np.arange(400)
+    histories = [[{"energy_per_site": own, "energy_per_site_error": 1e-3} for own in run] for run in steps]
+    assert min(map(cooling, histories)) > 0.8

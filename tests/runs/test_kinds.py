@@ -1,0 +1,83 @@
+"""A new kind of stage needs its class and one line in the table. All else follows."""
+
+import json
+from typing import Annotated
+
+import numpy as np
+from support import job_text, result_in
+
+import agpeps
+from agpeps.api.call import started
+from agpeps.runs.kinds import KINDS
+from agpeps.runs.memory import Need
+from agpeps.runs.options import Sampling
+from agpeps.runs.run import Run
+from agpeps.settings import rule, whole
+
+
+class HalvingOptions(Sampling):
+    extends = frozenset({"times"})
+
+    times: Annotated[int, rule(whole(1, 10**15))] = 1
+
+
+class HalvingRun(Run):
+    options_class = HalvingOptions
+    makes_state = True
+
+    def __init__(self, team, peps, model, options, seed):
+        super().__init__(team, peps, model, options, seed)
+        self.peps, self.count = peps, 0
+
+    @classmethod
+    def need(cls, team, model, size, options):
+        return Need({f"times = {options.times}": options.times})
+
+    @classmethod
+    def seconds(cls, probe, size, options):
+        return 7.0 * options.times
+
+    @staticmethod
+    def line(record):
+        return f"halved {record['times']} times"
+
+    @property
+    def done(self):
+        return self.count >= self.options.times
+
+    def advance(self):
+        self.count += 1
+
+    def status(self):
+        return self.count / self.options.times, "halving"
+
+    def snapshot(self):
+        return {"count": self.count}
+
+    def restore(self, tree):
+        self.count = tree["count"]
+
+    def outcome(self):
+        return self.peps.mapped(lambda tensor: tensor / 2**self.count), {"times": self.count}
+
+
+def test_a_new_kind_gets_keys_checks_estimate_progress_and_checkpoints(agpeps_cli, tmp_path, monkeypatch):
+    monkeypatch.setitem(KINDS, "halve", HalvingRun)
+
+    def call(command, keys, *flags):
+        (tmp_path / "job.toml").write_text(job_text(extra=f'[[stage]]\ndo = "halve"\n{keys}'))
+        return agpeps_cli(command, "job.toml", *flags)
+
+    assert "did you mean 'times'" in call("run", "time = 2")[2]
+    assert "lower times" in call("run", "times = 1e15")[2]
+    assert json.loads(call("estimate", "times = 3", "--json")[1])["stages"][3]["seconds"] == 21
+    assert "halved 2 times" in call("run", "times = 2")[1]
+    before = agpeps.load(tmp_path / "job.out" / "state.h5")
+    assert "halve resumes at 50%" in call("run", "times = 4", "--resume")[1]
+    assert result_in(tmp_path / "job.out")["stages"][3]["times"] == 4
+    after = agpeps.load(tmp_path / "job.out" / "state.h5")
+    np.testing.assert_array_equal(4 * after.parameters(), before.parameters())
+
+    arguments = dict.fromkeys([*HalvingOptions.public_keys(), "comm", "backend", "device"]) | {"model": before.model}
+    with started(HalvingRun, before, arguments | {"times": 2}) as run:
+        np.testing.assert_array_equal(run.finish()[0].parameters(), after.parameters())
