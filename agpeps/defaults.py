@@ -46,7 +46,10 @@ def warmup_chi(chi: int) -> int:
 
 
 def tilt_after_race(sites: int, D: int) -> float:
-    return TILT
+    """A tilt lowers the total energy by about 0.1 t, and more below D = 8. It also ends the symmetry that makes samples
+    cheap. So it is kept while it gains about 0.001 per site.
+    """
+    return TILT if sites <= 100 * max(1, 8 / D) else 0.0
 
 
 def power(sites: int) -> float:

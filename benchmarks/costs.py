@@ -1,159 +1,151 @@
-"""agpeps against itself, and against the machine."""
+"""agpeps against the machine, and against the plain method."""
 
-import os
 import resource
-import shutil
-import subprocess
-import sys
+import tempfile
 import time
-from pathlib import Path
+from collections import Counter
 from unittest import mock
 
 import numpy as np
-from cases import WALKERS, case, compiled, configurations, sample_seconds, seconds
+from cases import case, in_process, samples_file, seconds
 
 import agpeps
 from agpeps import defaults
-from agpeps.api.result import with_error
 from agpeps.api.state import peps_of
-from agpeps.arrays.libraries import NumpyBackend
+from agpeps.arrays.registry import get_backend
 from agpeps.boundary.grid import Accuracy
 from agpeps.estimates import truncation
-from agpeps.optimisation import solvers
-from agpeps.optimisation.jacobian import Columns, Jacobian
-from agpeps.sampling.sampler import Sweeps
+from agpeps.estimates.statistics import with_error
+from agpeps.kernels.compiled import row
+from agpeps.parallel.communicator import Communicator
+from agpeps.parallel.team import Team
+from agpeps.sampling.sampler import Sampler, Sweeps
 
 
-def derivatives():
-    for D in (8, 16):
-        ratio = sample_seconds(case(D), derivatives=True) / sample_seconds(case(D))
-        yield f"D = {D}: derivatives add to a sample", f"{ratio - 1:.0%}", "at most 25%"
-    state, count = case(8), defaults.STEP_SAMPLES
-    flat = configurations(state, count).reshape(count, -1).astype(np.int8)
-    with compiled(state) as (team, sampler):
-        columns = Columns(sampler.peps)
-        stored = np.resize(
-            sampler.derivatives(flat[:48]), (count, 1, columns.width)
-        )  # the values do not affect the time
-        solve = seconds(
-            lambda: solvers.in_sample_space(
-                Jacobian(columns, team.comm, [stored], flat[:, None]), np.arange(count), 0.1
-            )
-        )
-    yield f"D = 8: SR solve over its {count:,} samples", f"{solve / count / sample_seconds(state):.2f}", "under 1"
+def _operations(program, number):
+    product = program.products[number]
+    parts = program.parts[product["first_part"] : product["end_part"]]
+    return 2 * product["sectors"] * product["piece"] * (parts["rows"] * parts["cols"] * parts["depth"]).sum()
 
 
-class Counted(np.ndarray):
-    """An array that counts the arithmetic of its matrix products."""
+class Ledger:
+    """Stands in for the kernels, and adds up their seconds and the operations of their products."""
 
-    operations = 0
+    def __init__(self):
+        self.seconds, self.operations = Counter(), 0
+        self._kernels = {name: getattr(row, name) for name in ("join_row", "sweep_row", "measure_row")}
 
-    def __array_ufunc__(self, function, method, *inputs, **options):
-        if "out" in options:
-            options["out"] = tuple(map(np.asarray, options["out"]))
-        result = getattr(function, method)(*(np.asarray(x) if isinstance(x, Counted) else x for x in inputs), **options)
-        if function is np.matmul:
-            Counted.operations += 2 * result.size * inputs[0].shape[-1]
-        return result.view(Counted) if isinstance(result, np.ndarray) else result
+    def patched(self):
+        return mock.patch.multiple(row, **{name: getattr(self, name) for name in self._kernels})
+
+    def _run(self, name, *arguments):
+        self.seconds[name] += seconds(lambda: self._kernels[name](*arguments))
+
+    def _steps(self, program, faces, states, names):
+        for face, own in zip(faces, states.T):
+            self.operations += len(own) * sum(_operations(program, face[name]) for name in names)
+            self.operations += sum(_operations(program, face["absorb"] + state) for state in own)
+
+    def _strip(self, program, states, tries):
+        """A try takes two half steps, which are counted as the mean of all in the row."""
+        self._steps(program, program.leftwards[1:], states[:, 1:], ["spread", "close"])
+        self._steps(program, program.rightwards[:-1], states, ["spread", "close"])
+        halves = [
+            _operations(program, face["absorb"] + state) + _operations(program, face["close"])
+            for face in (*program.leftwards[1:], *program.rightwards[:-1])
+            for state in range(4)
+        ]
+        self.operations += 2 * tries * np.mean(halves)
+
+    def join_row(self, program, scratch, fitting, states, *rest):
+        self._run("join_row", program, scratch, fitting, states, *rest)
+        if not fitting.whole:
+            products = ["spread", "see", "gram", "mix", "close"]
+            self._steps(program, program.rightwards[:-1], states, products)
+            self._steps(program, program.leftwards[1:], states[:, 1:], [*products, "turn"])
+
+    def sweep_row(self, program, scratch, between, norms, states, *rest):
+        before, tried = states.copy(), rest[-1][0].sum()
+        self._run("sweep_row", program, scratch, between, norms, states, *rest)
+        self._strip(program, before, rest[-1][0].sum() - tried)
+
+    def measure_row(self, program, scratch, between, norms, states, size, hops, ratios, *rest):
+        self._run("measure_row", program, scratch, between, norms, states, size, hops, ratios, *rest)
+        self._strip(program, states, np.count_nonzero(ratios))
 
 
 def arithmetic():
-    state, matrix = case(16), np.ones((1500, 1500), np.float32)
-    peak = 2 * 1500**3 / seconds(lambda: matrix @ matrix, 5)
-    flat, sample = configurations(state, 2).reshape(2, -1), sample_seconds(state)
-    with (
-        compiled(state) as (_, sampler),
-        mock.patch.object(NumpyBackend, "take", lambda _, a, i, axis=0: a.take(i, axis).view(Counted)),
-    ):
-        sampler.run(flat, 0, Sweeps(1, 0, 4))
-    rate = Counted.operations / 8 / sample
-    yield (
-        "D = 16: share of the matrix-product peak",
-        f"{rate / peak:.0%} ({rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s)",
-        "50%",
-    )
+    matrix = np.ones((1500, 1500), np.float32)
+    for D, tilt, walkers in ((8, 0, 32), (16, 0, 4), (16, 70, 2)):
+        state, places, ledger = case(D, tilt=tilt), np.load(samples_file(D, tilt=tilt))[:walkers], Ledger()
+        with Team(get_backend(), Communicator(), 1).active():
+            sampler = Sampler(peps_of(state), state.model, Accuracy(defaults.chi(D), "single"))
+
+            def work(sampler=sampler, places=places):
+                sampler.run(places, 0, Sweeps(1, 0, 3))
+
+            work()
+            with ledger.patched():
+                work()
+            peaks, times = zip(*((2 * 1500**3 / seconds(lambda: matrix @ matrix, 3), seconds(work)) for _ in range(5)))
+        title, rate, peak = f"D = {D}{', tilted' * bool(tilt)}", ledger.operations / min(times), max(peaks)
+        yield (
+            f"{title}: share of the matrix-product peak",
+            f"{rate / peak:.0%} ({rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s)",
+        )
+        shares = (f"{own / ledger.seconds.total():.0%}" for own in ledger.seconds.values())
+        yield f"{title}: shares of the boundaries, the moves and the local energy", ", ".join(shares)
 
 
-def in_process(function, *arguments, prefix=()):
-    """Call a function of this file in a fresh process, and return the numbers that it prints."""
-    program = f"import costs; costs.{function.__name__}(*{arguments!r})"
-    done = subprocess.run(
-        [*prefix, sys.executable, "-c", program], cwd=Path(__file__).parent, stdout=subprocess.PIPE, check=True
-    )
-    return [float(word) for word in done.stdout.split()]
+def print_first_calls(flux):
+    start, model = time.perf_counter(), agpeps.Hubbard(3, 3, electrons=7, U=8, flux=flux)
+    state = agpeps.optimize(agpeps.simple_update(model, 4, start="neel", sweeps=4), model, steps=1, samples=16)
+    state.log_amplitudes(agpeps.sample(state, model, samples=1))
+    agpeps.sample(state, model, samples=1, precision="double")
+    print(time.perf_counter() - start)
 
 
-def print_ranked_seconds():
-    from mpi4py import MPI
-
-    found = sample_seconds(case(8), MPI.COMM_WORLD.size * WALKERS[8], ranked=True)
-    if MPI.COMM_WORLD.rank == 0:
-        print(found)
-
-
-def parallel():
-    for D in (4, 8, 16):
-        one, two = (sample_seconds(case(D), threads * WALKERS[D], threads=threads) for threads in (1, 2))
-        yield f"D = {D}: two threads over one", f"{one / two:.2f}", "1.7" if D > 4 else ""
-    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    one, two = (in_process(print_ranked_seconds, prefix=(launcher, "-n", ranks))[0] for ranks in "12")
-    yield "D = 8: two ranks over one", f"{one / two:.2f}", "1.8"
-
-
-def scaling():
-    times = {side: sample_seconds(case(8, side, side), 24, sweeps=2) for side in (8, 12, 16)}
-    for count, title in ((lambda side: side**2, "site"), (lambda side: (side - 2) ** 2, "inner site")):
-        each = ", ".join(f"{took / count(side) * 1e3:.2f}" for side, took in times.items())
-        yield f"D = 8: ms per sample and {title} on 8x8, 12x12, 16x16", each, "constant"
-    power = np.log2(sample_seconds(case(16)) / sample_seconds(case(8)))
-    yield "Power of D in the time of a sample, from 8 to 16", f"{power:.1f}", "at most 6"
-
-
-def other_backend(name, walkers=None):
-    state = case(16)
-    total = time.perf_counter()
-    found = sample_seconds(state.to(name), walkers)
-    total = time.perf_counter() - total - 9 * (walkers or WALKERS[16]) * found
-    ratio = found / sample_seconds(state)
-    yield (
-        f"D = 16: {name}'s time over NumPy's",
-        f"{ratio:.2f}, after {total:.0f} s of set-up",
-        "1.5" if name == "torch" else "",
-    )
+def compiling():
+    for kind, flux in (("real", 0), ("complex", 0.1)):
+        with tempfile.TemporaryDirectory() as empty:
+            first, second = (in_process(print_first_calls, flux, NUMBA_CACHE_DIR=empty)[0] for _ in range(2))
+        yield (
+            f"Compiling all kernels for {kind} states",
+            f"{first - second:.0f} s, and {second:.1f} s for a tiny job afterwards",
+        )
 
 
 def plain_method():
     """The same samples by both methods, so that their difference is known far better than either energy."""
-    state = case(12)
-    flat = configurations(state, 32).reshape(32, -1)
-    with compiled(state, threads=None) as (team, sampler):
+    state, places = case(12), np.load(samples_file(12))[:32]
+    with Team(get_backend(), Communicator()).active() as team:
         fast, plain = (
-            truncation.evaluate(team, peps_of(state), state.model, accuracy, flat)
-            for accuracy in (sampler.accuracy, Accuracy(36, "double", "svd"))
+            truncation.evaluate(team, peps_of(state), state.model, accuracy, places)
+            for accuracy in (Accuracy(36, "single"), Accuracy(36, "double", "svd", "charge"))
         )
     shift = truncation.energy_shift(fast, plain)
-    energies = " and ".join(
-        with_error(own.energies.mean(), own.energies.std(ddof=1) / 32**0.5) for own in (fast, plain)
-    )
     yield (
-        "D = 12: energy per site, fast and plain",
-        f"{energies}; difference {with_error(shift.mean, shift.error)}",
-        "equal within errors",
+        "D = 12: energy per site by the paper's SVD in double precision, less ours",
+        with_error(shift.mean, shift.error),
     )
 
 
-def print_peak_memory(D, rows, cols):
-    state = case(D, rows, cols)
+def print_peak_memory(D, rows, cols, tilt):
+    state = case(D, rows, cols, tilt=tilt, sweeps=8)
     took = seconds(lambda: agpeps.sample(state, state.model, samples=1, warmup=0, chi=4 * D, threads=1))
     print(took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
 def largest_cases():
     for D, rows, cols in ((28, 8, 16), (20, 16, 16)):
-        case(D, rows, cols, sweeps=8)
-        took, peak = in_process(print_peak_memory, D, rows, cols)
-        yield (
-            f"{rows}x{cols}, D = {D}, chi = {4 * D}: peak memory of a sample",
-            f"{peak:.1f} GiB ({took:.0f} s with set-up)",
-            "under 8 GiB",
-        )
+        found = []
+        for tilt in (0, 70):
+            in_process(make_case, D, rows, cols, tilt)
+            found.append(
+                "{1:.1f} GiB ({0:.0f} s with set-up)".format(*in_process(print_peak_memory, D, rows, cols, tilt))
+            )
+        yield f"{rows}x{cols}, D = {D}, chi = {4 * D}: peak memory of a sample", "; tilted, ".join(found)
+
+
+def make_case(D, rows, cols, tilt):
+    case(D, rows, cols, tilt=tilt, sweeps=8)

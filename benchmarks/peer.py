@@ -1,15 +1,12 @@
 """agpeps against symmray's packed arrays with quimb, on the same state and one thread."""
 
 import warnings
+from functools import partial
 
 import numpy as np
-from cases import case, compiled, configurations, sample_seconds, seconds
+from cases import case, in_process, samples_file, seconds
 
-from agpeps.api.state import peps_of
-from agpeps.peps.simple_update import WeightedPeps, make_gates
-from agpeps.sampling.walkers import amplitudes
-
-TARGETS = {8: {"double": 40, "single": 120, "samples": 12}, 16: {"double": 15, "single": 50, "samples": 4}}
+import agpeps
 
 
 def packed(state):
@@ -31,64 +28,29 @@ def their_amplitudes(state, configs):
     return np.array(logs), np.median(times)
 
 
-def update_seconds(state, passes=12):
-    """Seconds per bond of both codes: the median of the last four passes, in which each has warm caches."""
-    import quimb.tensor as qtn
-    import symmray
-
-    peps, gauges = packed(state), {}
-    edges = qtn.edges_2d_square(state.rows, state.cols)
-    terms = qtn.LocalHamGen(symmray.ham_fermi_hubbard_from_edges("U1", edges, U=8.0, layout="packed"))
-    their_gates = [(edge, terms.get_gate_expm(edge, -0.1)) for edge in terms.terms]
-    peps.gauge_all_simple_(max_iterations=5, gauges=gauges)
-    ours = WeightedPeps.of(peps_of(state), state.model)
-    our_gates = make_gates(ours.tensors[0].backend, state.model, "U1", 0.1, "float64")
-
-    def theirs(backwards):
-        for edge, gate in their_gates[:: -1 if backwards else 1]:
-            peps.gate_simple_(gate, edge, gauges=gauges, max_bond=state.D, cutoff=1e-6, cutoff_mode="rel")
-
-    with compiled(state):
-        times = [
-            (
-                seconds(lambda back=back: ours.apply(our_gates, state.D, backwards=back)),
-                seconds(lambda back=back: theirs(back)),
-            )
-            for back in [False, True] * (passes // 2)
-        ]
-    return np.median(times[-4:], axis=0) / len(edges)
+def print_first_call(D):
+    """The seconds per amplitude of a state's first call, once the kernels are loaded."""
+    tiny = agpeps.simple_update(agpeps.Hubbard(3, 3, electrons=8, U=8), 2, start="neel", sweeps=2)
+    tiny.log_amplitudes(np.ones((3, 3)), precision="single")
+    state, configs = case(D), np.load(samples_file(D)).reshape(-1, 8, 8)
+    print(seconds(lambda: state.log_amplitudes(configs, chi=3 * D, precision="single", threads=1)) / len(configs))
 
 
 def compare():
     warnings.filterwarnings("ignore", module="cotengra")
-    for D, target in TARGETS.items():
-        state = case(D)
-        configs = configurations(state, 48 if D == 8 else 16)
-        reference = state.log_amplitudes(configs, chi=8 * D, threads=1)[1]
-        logs, theirs = their_amplitudes(state, configs)
-        their_errors = abs(logs - reference)
-        yield f"D = {D}: the peer's amplitude", f"{theirs * 1e3:.0f} ms; error {errors(their_errors)}", ""
-        for precision in ("double", "single"):
-            with compiled(state, precision) as (team, sampler):
-                flat = configs.reshape(len(configs), -1)
-                error = abs(amplitudes(team, sampler, flat).logs - reference)
-                ours = seconds(lambda: amplitudes(team, sampler, flat), 3) / len(flat)  # noqa: B023
-            yield (
-                f"D = {D}: amplitudes over the peer's, {precision}",
-                f"**{theirs / ours:.0f}x** ({ours * 1e3:.1f} ms); error {errors(error)}",
-                f"{target[precision]}x, median error under {2 * np.median(their_errors):.1e}",
-            )
-        sample = sample_seconds(state)
+    for D, compared in ((8, 48), (16, 16)):
+        state, configs = case(D), np.load(samples_file(D)).reshape(-1, 8, 8)
+        reference = state.log_amplitudes(configs[:compared], chi=8 * D, threads=1)[1]
+        logs, theirs = their_amplitudes(state, configs[:compared])
+        options = {"chi": 3 * D, "precision": "single", "threads": 1}
+        error = abs(state.log_amplitudes(configs, **options)[1][:compared] - reference)
+        again = seconds(partial(state.log_amplitudes, configs, **options), 3) / len(configs)
+        first = min(in_process(print_first_call, D)[0] for _ in range(3))
+        yield f"D = {D}: the peer's amplitude", f"{theirs * 1e3:.0f} ms; error {errors(abs(logs - reference))}"
         yield (
-            f"D = {D}: samples per peer amplitude",
-            f"**{theirs / sample:.1f}** ({sample * 1e3:.0f} ms)",
-            str(target["samples"]),
-        )
-        ours, theirs = update_seconds(state)
-        yield (
-            f"D = {D}: bond updates over the peer's",
-            f"**{theirs / ours:.1f}x** ({ours * 1e3:.2f} and {theirs * 1e3:.1f} ms)",
-            "4x",
+            f"D = {D}: amplitudes per second over the peer",
+            f"**{theirs / first:.0f}x** in a first call on {len(configs)} ({first * 1e3:.2f} ms), "
+            f"{theirs / again:.0f}x in later ones; error {errors(error)}",
         )
 
 

@@ -8,19 +8,24 @@ import argparse
 
 import costs
 import peer
+import sampling
+import updates
 
 PARTS = {
-    "peer": peer.compare,
-    "derivatives": costs.derivatives,
+    "samples": sampling.against_first_release,
+    "amplitudes": peer.compare,
+    "updates": updates.compare,
     "arithmetic": costs.arithmetic,
-    "parallel": costs.parallel,
-    "scaling": costs.scaling,
-    "torch": lambda: costs.other_backend("torch"),
-    "jax": lambda: costs.other_backend("jax"),
+    "threads": lambda: [*sampling.threads(), *updates.threads()],
+    "scaling": sampling.scaling,
+    "compiling": costs.compiling,
+    "numpy": lambda: sampling.portable("numpy"),
+    "torch": lambda: sampling.portable("torch"),
+    "jax": lambda: sampling.portable("jax", bonds=[8]),
     "plain": costs.plain_method,
     "memory": costs.largest_cases,
 }
-GPU_PARTS = {"cupy": lambda: costs.other_backend("cupy", walkers=1024)}
+GPU_PARTS = {"cupy": lambda: sampling.portable("cupy", walkers=1024)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -28,7 +33,7 @@ if __name__ == "__main__":
     names = parser.parse_args().parts or PARTS
     if unknown := set(names) - set(PARTS | GPU_PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
-    print("| Quantity | Measured | Target |\n|---|---|---|")
+    print("| Quantity | Measured |\n|---|---|")
     for name in names:
         for row in (PARTS | GPU_PARTS)[name]():
             print("| " + " | ".join(row) + " |", flush=True)

@@ -13,7 +13,7 @@ from agpeps.sampling.sampler import Samples
 _ENERGY, _SQUARE, _IMAGINARY, _GAP, _GAP_SQUARED, _BOUNDED, _BOUNDED_SQUARE = range(7)
 _SCALARS = 7
 
-_BOUNDED_UP_TO = 1.25
+_BOUNDED_UP_TO = 1.15
 """The bounded energy is used while its variance is under this times the plain one's, whose tail may be yet to come."""
 
 _ROUNDING = {"single": 2e-7, "double": 1e-14}

@@ -7,19 +7,18 @@ large r. It has the same mean, but nothing else of the local energy: it does not
 
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from agpeps.arrays.backend import Backend
-from agpeps.kernels.row import Changed
+from agpeps.models.lattice import Bond
 from agpeps.models.model import Model
 from agpeps.models.operators import terms_of_matrix
 from agpeps.sampling.moves import changes
 from agpeps.sampling.strings import Strings
 
-_BOUND = 16.0
-"""The size of r at which a term counts half. Well below it the weight is 1, so the usual terms still cancel."""
+_BOUND = 32.0
+"""The size of r at which a term counts half. In a good state most large terms cancel, and a lower bound spoils that."""
 
 
 def bounded_weights(ratios: np.ndarray) -> np.ndarray:
@@ -30,22 +29,6 @@ def bounded_weights(ratios: np.ndarray) -> np.ndarray:
 def plain_and_bounded(terms: np.ndarray, ratios: np.ndarray) -> np.ndarray:
     """Both kinds of the `terms` h r, along a new last axis."""
     return np.stack([terms, terms * bounded_weights(ratios)], axis=-1)
-
-
-class Hops(NamedTuple):
-    """The off-diagonal terms on the bonds along the rows of a grid."""
-
-    ends: np.ndarray
-    """[first or second site, bond]"""
-    elements: np.ndarray
-    """[bond, pair of states, k]: <pair|H|the k-th other pair that it meets>, or 0 past the last."""
-    rows: list[Changed | None]
-    """[row]: those other pairs, on the device."""
-
-    def elements_at(self, configurations: np.ndarray, size: int) -> np.ndarray:
-        """[bond, walker, k]"""
-        first, second = configurations.T[self.ends].astype(np.int64)
-        return self.elements[np.arange(len(first))[:, None], first * size + second]
 
 
 class Terms:
@@ -59,7 +42,14 @@ class Terms:
         self.crossing = _crossing(model) if model.diagonal_terms else None
         """What the terms on the plaquettes' diagonals change. They lie in no row and no column."""
         numbers = np.arange(model.lattice.sites).reshape(model.lattice)
-        self.by_rows, self.by_columns = (_hops(backend, model, own.tolist()) for own in (numbers, numbers.T))
+        lines = [list(pairwise(line)) for line in (*numbers.tolist(), *numbers.T.tolist())]
+        bonds = [bond for line in lines for bond in line]
+        self._bond_ends = np.array(bonds, np.int64).reshape(-1, 2).T
+        others, self._elements = _off_diagonal(model, bonds)
+        tables = (np.split(own, np.cumsum([len(line) for line in lines])[:-1]) for own in (others, self._elements != 0))
+        hops = [changes(backend, model.basis, *own) if len(own[0]) else None for own in zip(*tables)]
+        self.by_rows, self.by_columns = hops[: model.rows], hops[model.rows :]
+        """For each row or column, the changes that the terms on its bonds make."""
 
     def diagonal(self, configurations: np.ndarray) -> np.ndarray:
         """<k|H|k> for configurations [walker, site]."""
@@ -67,9 +57,10 @@ class Terms:
         on_sites = self._site_diagonal[np.arange(configurations.shape[1]), configurations]
         return _sum_rows(on_sites) + _sum_rows(self._bond_diagonal[np.arange(pairs.shape[1]), pairs])
 
-    def on_bonds(self, hops: Hops, configurations: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-        """[walker, plain or bounded]: the sum of the `hops`, whose `ratios` are [bond, walker, k]."""
-        terms = hops.elements_at(configurations, self.size) * ratios
+    def on_bonds(self, configurations: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+        """[walker, plain or bounded], from the `ratios` [bond, walker, k] along the rows and then the columns."""
+        first, second = configurations.T[self._bond_ends].astype(np.int64)
+        terms = self._elements[np.arange(len(first))[:, None], first * self.size + second] * ratios
         return _sum_rows(plain_and_bounded(terms, ratios).transpose(1, 3, 0, 2).reshape(len(configurations), 2, -1))
 
 
@@ -84,16 +75,13 @@ def terms_of(backend: Backend, model: Model) -> Terms:
     return Terms(backend, model)
 
 
-def _hops(backend: Backend, model: Model, rows: list[list[int]]) -> Hops:
+def _off_diagonal(model: Model, bonds: list[Bond]) -> tuple[np.ndarray, np.ndarray]:
+    """[bond, pair of states, k]: the k-th other pair that H connects it to, and that element, or 0 past the last."""
     pairs, terms = model.basis.size**2, model.bond_hamiltonians()
-    bonds = [bond for row in rows for bond in pairwise(row)]
     matrices = np.array([terms[bond] for bond in bonds]).reshape(-1, pairs, pairs) * (1 - np.eye(pairs))
     width = np.count_nonzero(matrices, axis=2).max(initial=1)
     others = np.argsort(matrices == 0, axis=2, kind="stable")[:, :, :width]
-    elements = np.take_along_axis(matrices, others, 2)
-    tables = zip(np.split(others, len(rows)), np.split(elements != 0, len(rows)))
-    on_device = [changes(backend, model.basis, *own) if bonds else None for own in tables]
-    return Hops(np.array(bonds, np.int64).reshape(-1, 2).T, elements, on_device)
+    return others, np.take_along_axis(matrices, others, 2)
 
 
 def _crossing(model: Model) -> Strings:

@@ -11,13 +11,14 @@ from agpeps.boundary.changes import Changes
 from agpeps.boundary.grid import Accuracy, Grid
 from agpeps.boundary.strips import Known, boundaries, middle_strip, strips
 from agpeps.grassmann.legs import reduced
+from agpeps.kernels.row import Changed
 from agpeps.kernels.sites import BOTTOM, TOP
 from agpeps.models.local import LocalBasis
 from agpeps.models.model import Model
 from agpeps.peps.network import Peps
 from agpeps.sampling import moves, streams
 from agpeps.sampling.footprint import Size, batch_size
-from agpeps.sampling.local_energy import Hops, Terms, plain_and_bounded, terms_of
+from agpeps.sampling.local_energy import Terms, plain_and_bounded, terms_of
 from agpeps.sampling.strings import Links, Strings, goes_by_columns
 
 
@@ -174,24 +175,23 @@ class Sampler:
         configurations = self._download(states)
         energies = np.zeros((len(configurations), 2), dtype_for(complex_=self.peps.is_complex))
         energies += terms.diagonal(configurations)[:, None]
-        for hops, ratios in ((terms.by_rows, by_rows.ratios), (terms.by_columns, by_columns.ratios)):
-            if ratios:
-                energies += terms.on_bonds(hops, configurations, backend.download(backend.xp.concatenate(ratios)))
+        if ratios := by_rows.ratios + by_columns.ratios:
+            energies += terms.on_bonds(configurations, backend.download(backend.xp.concatenate(ratios)))
         for links, linked in self._linked(configurations, narrow, terms.crossing) if terms.crossing else ():
             np.add.at(energies, links.walker, plain_and_bounded(links.element * linked, linked))
         both = zip(by_rows.amplitude, by_columns.amplitude)
         phases, logs = (backend.download(backend.xp.stack(pair)).T for pair in both)
         return configurations, energies, np.where(phases == 0, -np.inf, logs), by_rows.derivatives
 
-    def _pass(self, grid: Grid, hops: Hops, states: list[Array], known: Known, derivatives: bool) -> _Pass:
+    def _pass(
+        self, grid: Grid, hops: list[Changed | None], states: list[Array], known: Known, derivatives: bool
+    ) -> _Pass:
         """Go upwards, so that the boundaries below are left for the next sweep."""
         ratios: list[Array] = []
         slices: list[Array] = []
         for row, top, bottom in strips(grid, states, known, upwards=True):
             own, is_middle = grid.own(row, states), row == len(grid.rows) // 2
-            found = grid.rows[row].measure(
-                top, bottom, own, hops.rows[row], derivatives=derivatives, amplitude=is_middle
-            )
+            found = grid.rows[row].measure(top, bottom, own, hops[row], derivatives=derivatives, amplitude=is_middle)
             ratios[:0], slices[:0] = [] if found.ratios is None else [found.ratios], found.derivatives
             if found.amplitude:
                 amplitude = found.amplitude[0], found.amplitude[1] + grid.log_scale(top, bottom)

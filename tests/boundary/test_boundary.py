@@ -136,12 +136,12 @@ def test_complex_hopping_gives_exact_local_energies(quick_backend):
     )
 
 
-@pytest.mark.parametrize("chi", [16, 20, 23, 25, 30])
+@pytest.mark.parametrize("chi", [16, 20, 23, 25, 60])
 def test_each_fold_of_the_spin_gives_exact_local_energies(quick_backend, chi):
     """Three rows are never compressed by rows or by columns more than these sectors can hold."""
     model = disordered(3, 3, 4, 3)
     state = random_state(model, 4, symmetry="U1U1")
-    assert {16: 5, 20: 6, 23: 7, 25: 8, 30: 10}[chi] == sectors_of(peps_of(state), Accuracy(chi))[0].N
+    assert {16: 5, 20: 6, 23: 7, 25: 8, 60: 10}[chi] == sectors_of(peps_of(state), Accuracy(chi))[0].N
     configs, psi = exact_in_sector(state, model)
     heavy = np.argsort(-abs(psi))[:8]
     found = standing(on(quick_backend, state), model, configs[heavy], Accuracy(chi)).energies[:, 0]

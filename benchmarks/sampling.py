@@ -1,0 +1,120 @@
+"""Samples per second: against the first release, and against agpeps itself in other set-ups."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from cases import CACHE, samples_file, state_file
+
+FIRST_RELEASE = "a7ec391"
+WALKERS = {4: 128, 8: 32, 16: 4}
+"""Per core and timing."""
+
+_HERE = Path(__file__).parent
+
+
+class Setup(NamedTuple):
+    D: int
+    tilt: int = 0
+    side: int = 8
+    derivatives: bool = False
+    first_release: bool = False
+    threads: int = 1
+    backend: str = "numpy"
+    kernels: str = "compiled"
+    walkers: int = 0
+
+
+class Found(NamedTuple):
+    seconds: np.ndarray
+    """Per sample, in each round."""
+    truncation_error: float
+    visited: np.ndarray
+
+
+def _first_release():
+    folder = CACHE / FIRST_RELEASE
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "agpeps"], cwd=_HERE.parent)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def _start(setup):
+    files = (own(setup.D, setup.side, setup.side, tilt=setup.tilt) for own in (state_file, samples_file))
+    line = [sys.executable, _HERE / "worker.py", *files, setup.backend, str(setup.threads)]
+    source = _first_release() if setup.first_release else _HERE.parent
+    environment = os.environ | {"PYTHONPATH": str(source), "AGPEPS_KERNELS": setup.kernels}
+    return subprocess.Popen(line, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def timed(*setups, rounds=5, sweeps=4):
+    """The set-ups take turns, on the same walkers and seeds, so that a slow spell of the machine meets them all."""
+
+    def ask(worker, setup, number, sweeps):
+        count = setup.walkers or WALKERS[setup.D] * setup.threads
+        print(json.dumps([number * count, count, sweeps, setup.derivatives]), file=worker.stdin, flush=True)
+        return json.loads(worker.stdout.readline())
+
+    with ExitStack() as stack:
+        workers = [(stack.enter_context(_start(setup)), setup) for setup in setups]
+        for own in workers:
+            ask(*own, 0, 1)
+        answers = [[ask(*own, number, sweeps) for own in workers] for number in range(rounds)]
+    columns = (zip(*own) for own in zip(*answers))
+    return [Found(np.array(took), np.sqrt(np.mean(gaps)), np.concatenate(visited)) for took, gaps, visited in columns]
+
+
+def speed_up(slow, fast):
+    return np.median(slow.seconds / fast.seconds)
+
+
+def _ms(found):
+    return f"{np.median(found.seconds) * 1e3:.3g}"
+
+
+def against_first_release():
+    for D in (8, 16):
+        for title, setup in {
+            "a state that conserves Sz": Setup(D),
+            "a tilted state": Setup(D, tilt=70),
+            "a tilted state, with derivatives": Setup(D, tilt=70, derivatives=True),
+        }.items():
+            rounds = 3 if setup.derivatives else 8 if D == 8 or not setup.tilt else 4
+            old, new = timed(setup._replace(first_release=True), setup, rounds=rounds)
+            same = (old.visited == new.visited).all(axis=2).mean()
+            yield (
+                f"D = {D}: samples per second over the first release, {title}",
+                f"**{speed_up(old, new):.1f}x** ({_ms(new)} and {_ms(old)} ms); `truncation_error` "
+                f"{new.truncation_error:.1e} and {old.truncation_error:.1e}; {same:.0%} of the samples the same",
+            )
+
+
+def threads():
+    for D in (4, 8, 16):
+        yield f"D = {D}: two threads over one", f"{speed_up(*timed(Setup(D), Setup(D, threads=2), rounds=7)):.2f}x"
+
+
+def scaling():
+    sides = 8, 12, 16
+    times = [np.median(own.seconds) for own in timed(*(Setup(8, side=side, walkers=16) for side in sides), rounds=3)]
+    each = ", ".join(f"{took / (side - 2) ** 2 * 1e3:.2f}" for side, took in zip(sides, times))
+    yield "D = 8: ms per sample and inner site on 8x8, 12x12, 16x16", each
+
+
+def portable(backend, bonds=(8, 16), walkers=0):
+    for D in bonds:
+        setup = Setup(D, backend=backend, kernels="portable", walkers=walkers)
+        old, new, compiled = timed(setup._replace(first_release=True), setup, Setup(D), rounds=3, sweeps=2)
+        yield (
+            f"D = {D}: the portable form on {backend}",
+            f"{speed_up(old, new):.2f}x the first release's speed; {speed_up(new, compiled):.1f}x the compiled time",
+        )
