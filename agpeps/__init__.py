@@ -10,7 +10,7 @@ from agpeps.errors import AccuracyWarning, InputError, NumericalError, StopReque
 from agpeps.version import __version__
 
 if TYPE_CHECKING:
-    from agpeps.api.functions import measure, optimize, sample, simple_update
+    from agpeps.api.functions import measure, optimize, project, sample, simple_update
     from agpeps.api.result import Result
     from agpeps.api.state import State, from_quimb, load
     from agpeps.arrays.backend import Backend
@@ -44,6 +44,7 @@ __all__ = [
     "measure",
     "neighbours",
     "optimize",
+    "project",
     "register_backend",
     "run",
     "sample",
@@ -51,7 +52,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api.functions": ("measure", "optimize", "sample", "simple_update"),
+    "api.functions": ("measure", "optimize", "project", "sample", "simple_update"),
     "api.result": ("Result",),
     "api.state": ("State", "from_quimb", "load"),
     "jobs.session": ("run",),

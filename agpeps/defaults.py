@@ -33,6 +33,11 @@ MOMENTUM = 0.4
 FULL_CHI_WARMUP = 4
 """The last sweeps of a warm-up, which make up for the smaller chi of the others."""
 SAMPLES = 10_000
+PROJECTION_TAU = 1.6
+PROJECTION_DT = 0.05
+"""Both are divided by the model's energy scale."""
+PROJECTION_SAMPLES = 50_000
+"""Hops decorrelate more slowly than Metropolis moves, so this gives about the error bar of a default measurement."""
 CHECKPOINT_SECONDS = 600.0
 
 

@@ -120,7 +120,7 @@ for _name in ("astype", "diagonal", "reshape"):
     setattr(ndarray, _name, _offer(f"ndarray.{_name}", getattr(np.ndarray, _name)))
 
 for _name in (
-    *("abs", "broadcast_to", "concatenate", "conj", "log", "max", "real", "sqrt"),
+    *("abs", "broadcast_to", "concatenate", "conj", "exp", "log", "max", "real", "sqrt"),
     *("stack", "sum", "swapaxes", "take", "transpose", "where"),
 ):
     setattr(sys.modules[__name__], _name, _offer(_name, getattr(np, _name)))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import oracles
+import scipy.stats
 
 import agpeps
 from agpeps.api.state import peps_of
@@ -58,6 +59,16 @@ def exact_in_sector(state, model):
     """The configurations [n, rows, cols] of the model's sector, and their exact amplitudes."""
     index, configs = oracles.sector(model)
     return configs.reshape(-1, model.rows, model.cols), state.to("numpy").wavefunction().ravel()[index]
+
+
+def chi_square_p(state, model, drawn, power=2):
+    configs, psi = exact_in_sector(state, model)
+    observed = (drawn[:, None] == configs).all(axis=(2, 3)).sum(axis=0)
+    assert observed.sum() == len(drawn)
+    expected = len(drawn) * abs(psi) ** power / np.sum(abs(psi) ** power)
+    order = np.argsort(expected)
+    groups = np.unique(np.cumsum(expected[order]) // 8, return_index=True)[1]
+    return scipy.stats.chisquare(*(np.add.reduceat(counts[order], groups) for counts in (observed, expected))).pvalue
 
 
 def amplitudes(state, configs, **options):

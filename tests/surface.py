@@ -11,6 +11,7 @@ import agpeps
 STAGES = [
     {"do": "simple_update", "D": 2, "start": ["neel", "random"], "sweeps": 2, "walkers": 512, "warmup": 0},
     {"do": "optimize", "steps": 1, "samples": 16, "warmup": 1},
+    {"do": "project", "tau": 0.2, "samples": 64, "warmup": 1},
     {"do": "measure", "samples": 32, "warmup": 1, "observables": ["green", "spin_correlation", "pairing"]},
 ]
 

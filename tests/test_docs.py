@@ -1,6 +1,7 @@
 """The docs and examples run, the reference is complete, and the layers keep their order."""
 
 import ast
+import graphlib
 import inspect
 import json
 import re
@@ -77,6 +78,7 @@ def test_every_public_name_is_in_the_reference():
     state, model = updated(2, 3, 3, 2, 4)
     names |= {*model.local.operators, *BUILT_IN}
     fields = agpeps.measure(state, model, samples=16, warmup=1, observables=BUILT_IN).to_dict()
+    fields |= agpeps.project(state, model, samples=16, warmup=1, tau=0.2).to_dict()
     names |= {name for name in fields if name.removesuffix("_error") not in fields or not name.endswith("_error")}
     assert names - words == set()
 
@@ -99,6 +101,15 @@ def test_layers_import_only_from_above_and_only_arrays_knows_the_libraries():
                 assert package != "agpeps" or part not in layers[number + 1 :], f"{path} imports {name}"
                 assert package not in ("torch", "jax", "cupy"), f"{path} imports {name}"
             assert layer == "arrays" or not re.search(r"backend\.(name|device) (==|!=|in) ", path.read_text()), path
+
+
+def test_no_two_modules_import_each_other_in_a_circle():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("agpeps/*/**/*.py")}
+    needs = {
+        name: {own for full in imports(path) for own in (full, full.rpartition(".")[0])} for name, path in paths.items()
+    }
+    assert graphlib.TopologicalSorter({name: own & set(paths) for name, own in needs.items()}).prepare() is None
+    assert "agpeps.arrays.backend" in needs["agpeps.arrays.registry"]
 
 
 def test_the_tables_are_those_that_the_results_give():

@@ -1,14 +1,16 @@
 """What every public function does around its work: check the call, find its backend and ranks, and settle its seed."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from agpeps.api.result import Result
 from agpeps.api.state import State, peps_of
 from agpeps.arrays.registry import get_backend
-from agpeps.errors import InputError
+from agpeps.errors import AccuracyWarning, InputError
 from agpeps.models.model import Model
 from agpeps.parallel.communicator import Communicator
 from agpeps.parallel.team import Team
@@ -36,6 +38,15 @@ def started(kind: type[Run[Any]], state: State | None, arguments: Mapping[str, A
     """Yield a run of that kind, from a function's `arguments`."""
     with checked_call(kind.options_class, kind.need, state, arguments, can_start=kind.can_start) as call:
         yield kind(*call)
+
+
+def result_of(kind: type[Run[Any]], state: State, arguments: Mapping[str, Any]) -> Result:
+    """Finish a run that measures, and raise its warnings at the user's call."""
+    with started(kind, state, arguments) as run:
+        result = Result(run.finish()[1])
+    for warning in result.warnings if run.team.comm.rank == 0 else ():
+        warnings.warn(warning, AccuracyWarning, stacklevel=3)
+    return result
 
 
 @contextmanager

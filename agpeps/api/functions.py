@@ -4,20 +4,20 @@ All take `comm`, an mpi4py communicator on all of whose ranks the call is then m
 defaults are spelled out for help() and for editors, and a test holds them to those of the options.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from agpeps.api.call import checked_call, started
+from agpeps.api.call import checked_call, result_of, started
 from agpeps.api.result import Result
 from agpeps.api.state import State
-from agpeps.errors import AccuracyWarning, InputError
+from agpeps.errors import InputError
 from agpeps.models.model import Model
 from agpeps.runs import sample as drawing
 from agpeps.runs.measure import MeasureRun
 from agpeps.runs.optimize import OptimizeRun
+from agpeps.runs.project import ProjectRun
 from agpeps.runs.simple_update import SimpleUpdateRun
 from agpeps.settings import by_rule
 
@@ -129,11 +129,34 @@ def measure(
     `observables` lists more: "green", "spin_correlation", "pairing", and dictionaries from names to operators.
     What makes the result doubtful is listed in `result.warnings`, and raised as an `AccuracyWarning`.
     """
-    with started(MeasureRun, state, locals()) as run:
-        result = Result(run.finish()[1])
-    for warning in result.warnings if run.team.comm.rank == 0 else ():
-        warnings.warn(warning, AccuracyWarning, stacklevel=2)
-    return result
+    return result_of(MeasureRun, state, locals())
+
+
+def project(
+    state: State,
+    model: Model,
+    *,
+    tau: float | None = by_rule("1.6 over the energy scale"),
+    dt: float | None = by_rule("0.05 over the energy scale"),
+    samples: int | None = by_rule("50,000; no cap with target_error"),
+    target_error: float | None = None,
+    chi: int | str | None = by_rule("3 D, at least 12"),
+    precision: str | None = "single",
+    compression: str | None = "fit",
+    walkers: int | None = by_rule("by the samples and the lattice"),
+    warmup: int | None = by_rule("3 x the longer side, at least 30"),
+    seed: int | None = by_rule("a fresh one"),
+    threads: int | None = by_rule("this rank's share of the cores"),
+    backend: str | None = by_rule("the state's, or numpy"),
+    device: str | None = by_rule("the state's, or the backend's first"),
+    comm: Any = None,
+) -> Result:
+    """Measure the state after a fixed-node projection over the imaginary time `tau`, in steps of `dt`.
+
+    The energy is lower than the state's own, and is still an upper bound but for `result.time_step_bias`.
+    `result.projection` has the whole curve. It ends at the last tau that the samples support, which is `result.tau`.
+    """
+    return result_of(ProjectRun, state, locals())
 
 
 def sample(

@@ -70,6 +70,12 @@ class Result:
             ("truncation error", f"{self.truncation_error:.1e} in log amplitude"),
             ("shift at larger chi", f"{self.energy_shift:.1e} +- {self.energy_shift_error:.1e} per site"),
         ]
+        if "projection" in vars(self):
+            unprojected = with_error(*(self.projection[0][key] for key in ("energy_per_site", "energy_per_site_error")))
+            lines[1:1] = [
+                ("projected", f"to tau = {self.tau:g} in steps of {self.dt:g}, from {unprojected}"),
+                ("bias of the time step", f"{with_error(self.time_step_bias, self.time_step_bias_error)} per site"),
+            ]
         if self.stripe_direction != "none" and max(self.density.shape) >= 8:
             wavelength = with_error(self.stripe_wavelength, self.stripe_wavelength_error)
             lines.append(("strongest density wave", f"{self.stripe_direction}, wavelength {wavelength}"))

@@ -74,29 +74,48 @@ def run(job: Path, **flags: Any) -> None:
     execute(lambda: read_job(job), default_out=Path(f"{job.stem}.out"), **flags)
 
 
+_sampling = _options(
+    click.argument("state", type=_PATH, metavar="STATE.h5"),
+    click.option("--samples", type=_Number()),
+    click.option("--target-error", type=_Number(), help="Go on until the energy per site has this error bar."),
+    click.option("--chi", type=_Number(), help='A number, or "auto".'),
+    click.option("--precision", metavar="single|double"),
+    click.option("--compression", metavar="fit|svd"),
+    click.option("--walkers", type=_Number()),
+    click.option("--warmup", type=_Number()),
+)
+
+
+def _on_state(do: str, state: Path, flags: dict[str, Any]) -> None:
+    """Run one stage on a saved state. Flags with the names of its keys go to it."""
+    from agpeps.jobs.job import job_on_state
+    from agpeps.jobs.session import execute
+    from agpeps.runs.kinds import KINDS
+
+    names = [key for key in KINDS[do].options_class.public_keys() if key in flags and key not in ("seed", "threads")]
+    keys = {key: flags.pop(key) for key in names}
+    keys = {key: (list(value) or None) if isinstance(value, tuple) else value for key, value in keys.items()}
+    execute(lambda: job_on_state(do, state, keys), default_out=Path(f"{state.stem}-{do}.out"), **flags)
+
+
 @commands.command()
-@click.argument("state", type=_PATH, metavar="STATE.h5")
-@click.option("--samples", type=_Number())
-@click.option("--target-error", type=_Number(), help="Go on until the energy per site has this error bar.")
-@click.option("--chi", type=_Number(), help='A number, or "auto".')
-@click.option("--precision", metavar="single|double")
-@click.option("--compression", metavar="fit|svd")
-@click.option("--walkers", type=_Number())
-@click.option("--warmup", type=_Number())
+@_sampling
 @click.option("--reference", type=_Number(), nargs=2, metavar="ROW COL", help="The site of the correlations.")
 @click.option("--observable", "observables", multiple=True, metavar="NAME", help="green, spin_correlation or pairing.")
 @_running
 def measure(state: Path, **flags: Any) -> None:
     """Measure a saved state, with the model that it records."""
-    from agpeps.jobs.job import job_on_state
-    from agpeps.jobs.session import execute
+    _on_state("measure", state, flags)
 
-    keys = {
-        key: flags.pop(key)
-        for key in ("samples", "target_error", "chi", "precision", "compression", "walkers", "warmup")
-    }
-    keys |= {key: list(flags.pop(key) or ()) or None for key in ("reference", "observables")}
-    execute(lambda: job_on_state("measure", state, keys), default_out=Path(f"{state.stem}-measure.out"), **flags)
+
+@commands.command()
+@_sampling
+@click.option("--tau", type=_Number(), help="The imaginary time. Default: 1.6 over the energy scale.")
+@click.option("--dt", type=_Number(), help="Its step. Default: 0.05 over the energy scale.")
+@_running
+def project(state: Path, **flags: Any) -> None:
+    """Measure a saved state after a fixed-node projection."""
+    _on_state("project", state, flags)
 
 
 @commands.command()

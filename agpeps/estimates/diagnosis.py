@@ -30,16 +30,22 @@ def doubts(found: dict[str, Any], series: Series, sums: Sums, shift: Shift, chi:
         notes.append("The energy was still drifting while it was measured. Raise warmup.")
     if not constant and walkers < UNITS and sweeps * walkers < 10 * UNITS * max(series.autocorrelation, 1):
         notes.append("There are too few samples for a reliable error bar. Raise samples, or use at least 16 walkers.")
+    notes += chi_doubts(found, series, shift, chi)
+    outliers = found["variance_per_site_error"] > 0.5 * found["variance_per_site"] > 1e-9 and sweeps * walkers >= 500
+    if outliers and found["estimator"] == "plain":
+        notes.append(
+            "A few huge local energies dominate the variance, so the error bar is uncertain. Raise chi or samples."
+        )
+    return notes
+
+
+def chi_doubts(found: dict[str, Any], series: Series, shift: Shift, chi: int) -> list[str]:
+    notes = []
     shifted = abs(shift.mean) - 2 * shift.error > max(0.5 * series.error, 1e-6)
     if shifted or shift.scatter > max(0.3 * series.variance**0.5, 1e-5) or found["truncation_error"] > 0.1:
         notes.append(
             f"chi = {chi} is too small: a larger one shifts the energy per site by "
             f"{shift.mean:.1e} +- {shift.error:.0e}, and amplitudes by rows and by columns differ by "
             f"{found['truncation_error']:.1%}. Raise chi, or set it to 'auto'."
-        )
-    outliers = found["variance_per_site_error"] > 0.5 * found["variance_per_site"] > 1e-9 and sweeps * walkers >= 500
-    if outliers and found["estimator"] == "plain":
-        notes.append(
-            "A few huge local energies dominate the variance, so the error bar is uncertain. Raise chi or samples."
         )
     return notes

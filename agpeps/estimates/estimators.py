@@ -26,11 +26,15 @@ class Sums:
     tally: np.ndarray
     """Moves proposed and accepted."""
 
+    def snapshot(self) -> dict[str, Any]:
+        return {"scalars": dict(vars(self.scalars)), "maps": dict(vars(self.maps)), "tally": self.tally}
+
     @classmethod
-    def restored(cls, scalars: Bins, maps: Bins, tally: np.ndarray) -> "Sums":
+    def restored(cls, tree: dict[str, Any]) -> "Sums":
         """A checkpoint may lack the sums of the bounded energy. Its measurement then does without."""
+        scalars = Bins(**tree["scalars"])
         sums = np.pad(scalars.sums, ((0, 0), (0, 0), (0, _SCALARS - scalars.sums.shape[2])))
-        return cls(replace(scalars, sums=sums), maps, tally)
+        return cls(replace(scalars, sums=sums), Bins(**tree["maps"]), tree["tally"])
 
 
 class Estimators:
@@ -57,6 +61,10 @@ class Estimators:
 
     def energy(self, sums: Sums) -> Series:
         return analyse(self._energies(sums))
+
+    def rounding(self, energy: float, precision: str) -> float:
+        """The least error bar of an energy per site. Near an eigenstate the scatter vanishes, but rounding does not."""
+        return _ROUNDING[precision] * max(abs(energy), self.model.energy_scale())
 
     def _bounds(self, sums: Sums) -> np.ndarray:
         """Whether each walker counts its bounded energies. The *other* walkers decide, so the choice adds no bias."""
@@ -85,8 +93,7 @@ class Estimators:
         """Each quantity under its name, and its error bar under that name plus "_error"."""
         lattice, series, scalars = self.model.lattice, self.energy(sums), sums.scalars.units()
         mean, means = scalars.mean(), scalars.means
-        # Near an eigenstate the scatter vanishes, but rounding does not.
-        rounding = _ROUNDING[precision] * max(abs(series.mean), self.model.energy_scale())
+        rounding = self.rounding(series.mean, precision)
         error, plain = max(series.error, rounding), analyse(sums.scalars)
         # Errors of functions of several means come from the linear part of the function.
         variance = lattice.sites * (

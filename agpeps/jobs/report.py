@@ -43,8 +43,9 @@ def energy_rows(records: list[Record]) -> list[Record]:
     for number, record in enumerate(records, 1):
         cost += record["core_seconds"]
         if is_result(record):
+            refined = f"{method} {KINDS[record['do']].refinement}".strip()
             values = {key: record[key] for key in _COLUMNS}
-            row = {"stage": number, "label": record["label"], "method": method, **values, "core_seconds": cost}
+            row = {"stage": number, "label": record["label"], "method": refined, **values, "core_seconds": cost}
             rows.append(row | {"tilt": record.get("tilt")})
             cost = 0.0
         else:

@@ -1,7 +1,7 @@
 """What a row can do for a batch of walkers, in either form."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -53,6 +53,24 @@ class Changed(NamedTuple):
     exists: Array
 
 
+class Hops(NamedTuple):
+    """[bond, pair of states, k]: the k-th hop of a projection, and <pair|H|its partner> dt in double precision."""
+
+    partners: Changed
+    elements: Array
+
+
+def hop_chance(xp: Any, element: Array, present: Array, tried: Array) -> Array:
+    """The chance to take a hop within one time step, from its `element` and the amplitudes at its two ends.
+
+    Its rate is q = max(0, -Re(H r)), with r = tried / present, and the rate back is q' = q / |r|^2. The chance is
+    q / (q + q') (1 - exp(-(q + q') dt)). That keeps |psi|^2 exactly at any dt, and crosses no node.
+    """
+    pull = -xp.real(element * tried * xp.conj(present))
+    here, there = xp.abs(present) ** 2 + 1e-150, xp.abs(tried) ** 2 + 1e-150
+    return there / (here + there) * (1 - xp.exp(-pull * (pull > 0) * (1 / here + 1 / there)))
+
+
 class Measured(NamedTuple):
     ratios: Array | None
     """[bond, walker, k]: psi(k') / psi(k), in double precision. It is 0 where psi(k) is, and any finite number where
@@ -91,6 +109,11 @@ class Row(Protocol):
 
         Return the new states, and `tally` [proposed or accepted, walker] with these moves added.
         """
+
+    def hop(
+        self, top: Boundary, bottom: Boundary, states: Sequence[Array], hops: Hops, chance: Array, tally: Array
+    ) -> tuple[list[Array], Array]:
+        """Like `sweep`, but try all hops of each bond in turn. One is taken if `chance[bond, k, walker]` < its own."""
 
     def measure(
         self,

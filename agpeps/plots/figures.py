@@ -31,6 +31,7 @@ def draw_all(folders: list[Path], out: Path, suffix: str) -> list[Path]:
         "energy_vs_step": _energy_against_step(runs),
         "energy_vs_chi": _energy_against_chi(runs),
         "energy_vs_samples": _energy_against_samples(runs),
+        "energy_vs_tau": _energy_against_tau(runs),
         "pair_correlations": _pair_correlations(runs),
         "momentum_distribution": _momentum_distribution(runs),
     }
@@ -66,7 +67,7 @@ def _measurements(runs: Runs) -> Iterator[tuple[str, str, dict[str, Any]]]:
         for row in run["energies"]:
             yield (
                 " ".join(filter(None, [name * (len(runs) > 1), row["label"]])),
-                row["method"].upper(),
+                re.sub(r"^\w+", lambda word: word[0].upper(), row["method"]),
                 run["stages"][row["stage"] - 1],
             )
 
@@ -200,11 +201,20 @@ def _energy_against_chi(runs: Runs) -> Figure | None:
 
 def _energy_against_samples(runs: Runs) -> Figure | None:
     figure, axes = _plain("samples")
-    last = {name: (method, record) for name, method, record in _measurements(runs)}
+    last = {name: (method, record) for name, method, record in _measurements(runs) if "running_energy" in record}
     for name, (method, record) in last.items():
         samples, energy, error = np.reshape(record["running_energy"], (-1, 3)).T
         (line,) = axes.plot(samples, energy, linewidth=1, label=f"{name} {method}, $D$ = {record['D']}".strip())
         axes.fill_between(samples, energy - error, energy + error, color=line.get_color(), alpha=0.25, linewidth=0)
+    return _finished(figure, axes)
+
+
+def _energy_against_tau(runs: Runs) -> Figure | None:
+    figure, axes = _plain(r"imaginary time $\tau$")
+    for name, method, record in _measurements(runs):
+        if rows := record.get("projection"):
+            label = f"{name} {method}, $D$ = {record['D']}, d$\\tau$ = {record['dt']:g}".strip()
+            _points(axes, [row["tau"] for row in rows], rows, label)
     return _finished(figure, axes)
 
 

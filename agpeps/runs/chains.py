@@ -1,7 +1,9 @@
-"""What comes before the first sample of any run."""
+"""What every run that samples does before its first sample, and after its last."""
+
+from typing import Any
 
 from agpeps import defaults
-from agpeps.boundary.grid import Accuracy
+from agpeps.boundary.grid import Accuracy, sectors_of
 from agpeps.estimates import truncation
 from agpeps.io.container import Tree
 from agpeps.models.model import Model
@@ -12,6 +14,22 @@ from agpeps.sampling.sampler import Sampler
 from agpeps.sampling.walkers import Pace, Walkers, start_walkers, walk
 
 _AUTO_CHI_SAMPLES = 32
+
+FIRST_LOOK = 16
+"""With a target error, the error bar is looked at after this many sweeps, and then after every quarter more."""
+
+
+def next_look(done: int, most: int) -> int:
+    """The first count, from the present one on, at which a run with a target error may end."""
+    look = FIRST_LOOK
+    while look < done:
+        look += look // 4 + 1
+    return min(look, most)
+
+
+def checked_samples(samples: float, walkers: int) -> int:
+    """How many are evaluated again at a larger chi."""
+    return min(max(int(samples) // 100, 4), 64, walkers)
 
 
 def warmup_plan(options: Sampling, D: int) -> tuple[Accuracy, int, int]:
@@ -82,6 +100,38 @@ class Chains:
                 self.team, self.peps, self.model, self.accuracy, some, *self.goal
             )
             self.accuracy = self.accuracy._replace(chi=self.chosen_chi)
+
+    def energy_shift(self, walkers: Walkers, samples: int) -> truncation.Shift:
+        """What a larger chi changes, where some of the `walkers` stand after so many `samples`."""
+        self.release()
+        some, both = (
+            walkers.configurations[: checked_samples(samples, self.count)],
+            (self.accuracy, truncation.finer(self.accuracy)),
+        )
+        return truncation.energy_shift(
+            *(truncation.evaluate(self.team, self.peps, self.model, own, some) for own in both)
+        )
+
+    def report(self, shift: truncation.Shift, warnings: list[str], samples: int, seed: int) -> dict[str, Any]:
+        """The fields that every result ends with."""
+        fold, m = sectors_of(self.peps, self.accuracy)
+        return {
+            "energy_shift": shift.mean,
+            "energy_shift_error": shift.error,
+            "warnings": warnings,
+            "samples": samples,
+            "walkers": self.count,
+            "D": self.peps.D,
+            "tilt": self.peps.tilt,
+            "chi": self.accuracy.chi,
+            "boundary_sectors": [fold.N, m],
+            "precision": self.accuracy.precision,
+            "compression": self.accuracy.compression,
+            "seed": seed,
+            "backend": self.peps.backend.name,
+            "device": self.peps.backend.device,
+            "ranks": self.team.comm.size,
+        }
 
     def snapshot(self) -> Tree:
         return {"chosen_chi": self.chosen_chi, "walkers": self.walkers and dict(vars(self.walkers))}

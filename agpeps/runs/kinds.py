@@ -4,6 +4,7 @@ from typing import Any
 
 from agpeps.runs.measure import MeasureRun
 from agpeps.runs.optimize import OptimizeRun
+from agpeps.runs.project import ProjectRun
 from agpeps.runs.run import Run
 from agpeps.runs.simple_update import SimpleUpdateRun
 
@@ -11,4 +12,5 @@ KINDS: dict[str, type[Run[Any]]] = {
     "simple_update": SimpleUpdateRun,
     "optimize": OptimizeRun,
     "measure": MeasureRun,
+    "project": ProjectRun,
 }

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Annotated, Any, ClassVar
 
 from agpeps import defaults, limits
-from agpeps.boundary.grid import sectors_of
 from agpeps.errors import InputError
 from agpeps.estimates import truncation
 from agpeps.estimates.diagnosis import doubts
@@ -19,7 +18,7 @@ from agpeps.models.model import Model
 from agpeps.models.observables import observables, requests
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
-from agpeps.runs.chains import Chains
+from agpeps.runs.chains import FIRST_LOOK, Chains, checked_samples, next_look
 from agpeps.runs.memory import Need, contraction_need, element_bytes
 from agpeps.runs.options import Positive, Sampling
 from agpeps.runs.probe import Probe, seconds
@@ -28,9 +27,6 @@ from agpeps.sampling import streams
 from agpeps.sampling.footprint import Size
 from agpeps.sampling.walkers import Pace, default_walkers, walk_soundly
 from agpeps.settings import rule, whole
-
-_FIRST_LOOK = 16
-"""With a target error, the error bar is looked at after this many sweeps, and then after every quarter more."""
 
 _OPERATOR_BYTES = 1500
 """What listing the strings of one built-in operator takes."""
@@ -66,11 +62,6 @@ class MeasureOptions(Sampling):
         )
 
 
-def _checked_samples(samples: float, walkers: int) -> int:
-    """How many are evaluated again at a larger chi."""
-    return min(max(int(samples) // 100, 4), 64, walkers)
-
-
 def measuring_walkers(options: MeasureOptions, model: Model, ranks: int) -> int:
     """Many walkers fill the batches and steady the error bar, but each needs its own warm-up."""
     sweeps = 2 * defaults.warmup(*model.lattice)
@@ -90,7 +81,7 @@ class MeasureRun(Run[MeasureOptions]):
         sampling = contraction_need(
             team, size, accuracy, walkers, changes=bool(model.diagonal_terms or options.observables)
         )
-        check = contraction_need(team, size, truncation.finer(accuracy), _checked_samples(limits.SAMPLES, walkers))
+        check = contraction_need(team, size, truncation.finer(accuracy), checked_samples(limits.SAMPLES, walkers))
         operators = sum(math.prod(own.shape) for own in observables(model, options.observables, options.reference))
         return (
             Need(dict.fromkeys(sampling.parts, max(sampling.total, check.total)))
@@ -107,9 +98,9 @@ class MeasureRun(Run[MeasureOptions]):
         if options.target_error:
             variance = probe.timing(size, options.accuracy(size.D), walkers).variance
             samples = min(
-                max(1.5 * variance / options.target_error**2, _FIRST_LOOK * walkers), options.samples or math.inf
+                max(1.5 * variance / options.target_error**2, FIRST_LOOK * walkers), options.samples or math.inf
             )
-        checked = 4 * _checked_samples(samples, walkers)  # at the larger chi, a local energy costs some 3 samples
+        checked = 4 * checked_samples(samples, walkers)  # at the larger chi, a local energy costs some 3 samples
         return probe.sweeps(size, options, walkers, samples + checked) + samples * _observing(probe, size, options)
 
     @staticmethod
@@ -118,7 +109,7 @@ class MeasureRun(Run[MeasureOptions]):
 
     def __init__(self, team: Team, peps: Peps, model: Model, options: MeasureOptions, seed: int) -> None:
         super().__init__(team, peps, model, options, seed)
-        self.peps, options = peps, self.options
+        options = self.options
         count = measuring_walkers(options, model, team.comm.size)
         goal = (
             limits.SAMPLES if options.target_error and not options.samples else options.planned_samples,
@@ -140,11 +131,8 @@ class MeasureRun(Run[MeasureOptions]):
         return -(-self.chains.goal[0] // self.chains.count)
 
     def _next_look(self) -> int:
-        """The first count of sweeps, from the present one on, at which the run may end."""
-        look = _FIRST_LOOK if self.options.target_error else self._most_sweeps
-        while look < self.sums.scalars.sweeps:
-            look += look // 4 + 1
-        return min(look, self._most_sweeps)
+        most = self._most_sweeps
+        return next_look(self.sums.scalars.sweeps, most) if self.options.target_error else most
 
     @property
     def done(self) -> bool:
@@ -185,57 +173,29 @@ class MeasureRun(Run[MeasureOptions]):
         return min(1.0, (min(self.chains.sweeps / 2, warmup) + sweeps) / (warmup + total)), text
 
     def snapshot(self) -> Tree:
-        sums = self.sums
-        return {
-            "chains": self.chains.snapshot(),
-            "scalars": dict(vars(sums.scalars)),
-            "maps": dict(vars(sums.maps)),
-            "tally": sums.tally,
-            "observed": dict(vars(self.observed)) if self.observer.quantities else None,
-        }
+        observed = dict(vars(self.observed)) if self.observer.quantities else None
+        return {"chains": self.chains.snapshot(), "observed": observed} | self.sums.snapshot()
 
     def restore(self, tree: Tree) -> None:
         if tree["chains"]["walkers"]:
             self.chains.restore(tree["chains"])
-            self.sums = Sums.restored(Bins(**tree["scalars"]), Bins(**tree["maps"]), tree["tally"])
+            self.sums = Sums.restored(tree)
             if self.observer.quantities:
                 self.observed = Bins(**tree["observed"])
 
     def outcome(self) -> tuple[None, Record]:
-        team, chains, accuracy = self.team, self.chains, self.chains.accuracy
+        chains, samples = self.chains, self.sums.scalars.sweeps * self.chains.count
         assert chains.walkers is not None
-        samples = self.sums.scalars.sweeps * chains.count
-        some = chains.walkers.configurations[: _checked_samples(samples, chains.count)]
-        chains.release()
-        fine = truncation.finer(accuracy)
-        shift = truncation.energy_shift(
-            *(truncation.evaluate(team, self.peps, self.model, own, some) for own in (accuracy, fine))
-        )
-        found = self.estimators.estimates(self.sums, accuracy.precision)
+        shift = chains.energy_shift(chains.walkers, samples)
+        found = self.estimators.estimates(self.sums, chains.accuracy.precision)
         if self.observer.quantities:
             found |= self.observer.estimates(self.observed)
-        warnings = doubts(found, self.energy(), self.sums, shift, accuracy.chi)
+        warnings = doubts(found, self.energy(), self.sums, shift, chains.accuracy.chi)
         if self.energy().error > (self.options.target_error or math.inf):
             warnings.append(f"The target error was not reached within samples = {self.options.samples}.")
-        fold, m = sectors_of(self.peps, accuracy)
-        return None, found | {
-            "energy_shift": shift.mean,
-            "energy_shift_error": shift.error,
-            "warnings": warnings,
-            "reference": list(self.options.reference),
-            "samples": samples,
-            "walkers": chains.count,
-            "D": self.peps.D,
-            "tilt": self.peps.tilt,
-            "chi": accuracy.chi,
-            "boundary_sectors": [fold.N, m],
-            "precision": accuracy.precision,
-            "compression": accuracy.compression,
-            "seed": self.seed,
-            "backend": self.peps.backend.name,
-            "device": self.peps.backend.device,
-            "ranks": team.comm.size,
-        }
+        return None, found | {"reference": list(self.options.reference)} | chains.report(
+            shift, warnings, samples, self.seed
+        )
 
 
 def _observing(probe: Probe, size: Size, options: MeasureOptions) -> float:

@@ -33,6 +33,8 @@ class Run(ABC, Generic[Options]):
     """Whether it can do without a state."""
     makes_state: ClassVar[bool] = False
     """If not, what it finds is a `Result`."""
+    refinement: ClassVar[str] = ""
+    """A word for tables and plots, if that result is not the state's own."""
 
     def __init__(self, team: Team, peps: Peps | None, model: Model, options: Options, seed: int) -> None:
         self.team, self.model, self.seed = team, model, seed

@@ -1,8 +1,8 @@
 """All work on one batch of walkers: sweeps, local energies, amplitudes and derivatives."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,12 @@ from agpeps.models.model import Model
 from agpeps.peps.network import Peps
 from agpeps.sampling import moves, streams
 from agpeps.sampling.footprint import Size, batch_size
+from agpeps.sampling.hopping import hopping_of
 from agpeps.sampling.local_energy import Terms, plain_and_bounded, terms_of
 from agpeps.sampling.strings import Links, Strings, goes_by_columns
+
+Draw = Callable[[int], np.ndarray]
+"""Gives so many random numbers for this sweep, as [number, walker]."""
 
 
 class Sweeps(NamedTuple):
@@ -32,6 +36,8 @@ class Sweeps(NamedTuple):
     derivatives: bool = False
     power: float = 2.0
     """The chains sample this power of |psi|."""
+    dt: float = 0.0
+    """If it is not 0, they do so by the hops of a projection with this time step, and not by Metropolis moves."""
 
 
 class Samples(NamedTuple):
@@ -115,10 +121,8 @@ class Sampler:
 
     def observe(self, configurations: np.ndarray, strings: Strings, outputs: int) -> np.ndarray:
         """[walker, output]: the sum of <k|string|k'> r / (1 + |r|^2) over all k', where r = psi(k') / psi(k)."""
-        states = self._upload(configurations)
-        known = {side: list(boundaries(self._narrow, side, states)) for side in (TOP, BOTTOM)}
         sums = np.zeros((len(configurations), outputs), dtype_for(complex_=self.peps.is_complex or strings.is_complex))
-        for links, ratios in self._linked(configurations, known, strings):
+        for links, ratios in self._linked(configurations, strings):
             np.add.at(sums, (links.walker, links.output), links.element * (ratios / (1 + np.abs(ratios) ** 2)))
         return sums
 
@@ -131,10 +135,8 @@ class Sampler:
         for number in range(max(order.sweeps, 1)):
             columns: Known = {}
             if order.sweeps:
-                random = streams.uniform(order.seed, order.first + number, first_walker, walkers, 4 * len(states))
-                choice, chance = self._upload_random(random, order.power)
-                tally = self._sweep(self.by_rows, states, rows, choice[0], chance[0], tally)
-                tally = self._sweep(self.by_columns, states, columns, choice[1], chance[1], tally)
+                draw = partial(streams.uniform, order.seed, order.first + number, first_walker, walkers)
+                tally = (self._hop if order.dt else self._move)(states, rows, columns, order, draw, tally)
                 rows = {}
             if order.energies:
                 found.append(self._measure(states, rows, columns, derivatives=order.derivatives))
@@ -147,19 +149,30 @@ class Sampler:
         stacked = backend.xp.stack(derivatives, axis=1) if order.derivatives else None
         return Samples(visited, energies[..., 0], energies[..., 1], logs, counts, stacked)
 
-    def _sweep(
-        self, grid: Grid, states: list[Array], known: Known, choice: Array, chance: Array, tally: Array
-    ) -> Array:
-        """Try a move on each bond along the rows of a grid, changing `states`."""
-        if grid.cols > 1:
-            shape, proposals = (len(grid.rows), grid.cols, -1), moves.proposals(self.backend, self.peps.basis)
-            choice, chance = choice.reshape(shape), chance.reshape(shape)
-            for row, top, bottom in strips(grid, states, known):
-                own = grid.own(row, states)
-                moved, tally = grid.rows[row].sweep(top, bottom, own, proposals, choice[row], chance[row], tally)
-                for site, state in zip(grid.numbers[row], moved):
-                    states[site] = state
-            del known[BOTTOM]
+    def _move(self, states: list[Array], rows: Known, columns: Known, order: Sweeps, draw: Draw, tally: Array) -> Array:
+        """Try a Metropolis move on each bond. It is accepted if the ratio of the amplitudes reaches its `chance`."""
+        backend, basis = self.backend, self.peps.basis
+        choice, chance = draw(4 * len(states)).reshape(2, 2, len(states), -1)
+        choice, chance = backend.upload(moves.choices(choice, basis)), backend.upload((1 - chance) ** (1 / order.power))
+        for number, (grid, known) in enumerate(((self.by_rows, rows), (self.by_columns, columns))):
+            random = (own[number].reshape(len(grid.rows), grid.cols, -1) for own in (choice, chance))
+            arguments = [(moves.proposals(backend, basis), *own) for own in zip(*random)]
+            tally = _sweep(grid, [row.sweep for row in grid.rows], arguments, states, known, tally)
+        return tally
+
+    def _hop(self, states: list[Array], rows: Known, columns: Known, order: Sweeps, draw: Draw, tally: Array) -> Array:
+        """Try every hop of a projection: those along the rows, the columns and the diagonals."""
+        hopping = hopping_of(self.backend, self.model, order.dt, self.peps.is_complex)
+        on_bonds = 2 * len(states) * hopping.width
+        random = draw(on_bonds + hopping.diagonal_hops)
+        chance = self.backend.upload(random[:on_bonds]).reshape(2, len(states), hopping.width, -1)
+        passes = (self.by_rows, rows, hopping.by_rows), (self.by_columns, columns, hopping.by_columns)
+        for own, (grid, known, hops) in zip(chance, passes):
+            arguments = list(zip(hops, own.reshape(len(grid.rows), grid.cols, hopping.width, -1)))
+            tally = _sweep(grid, [row.hop for row in grid.rows], arguments, states, known, tally)
+        if hopping.crossing:
+            states[:] = self._upload(hopping.hop_diagonally(self._download(states), random[on_bonds:], self._linked))
+            columns.clear()
         return tally
 
     def _measure(
@@ -177,7 +190,7 @@ class Sampler:
         energies += terms.diagonal(configurations)[:, None]
         if ratios := by_rows.ratios + by_columns.ratios:
             energies += terms.on_bonds(configurations, backend.download(backend.xp.concatenate(ratios)))
-        for links, linked in self._linked(configurations, narrow, terms.crossing) if terms.crossing else ():
+        for links, linked in self._linked(configurations, terms.crossing, narrow) if terms.crossing else ():
             np.add.at(energies, links.walker, plain_and_bounded(links.element * linked, linked))
         both = zip(by_rows.amplitude, by_columns.amplitude)
         phases, logs = (backend.download(backend.xp.stack(pair)).T for pair in both)
@@ -201,8 +214,13 @@ class Sampler:
     def _narrow(self) -> Grid:
         return self.by_columns if goes_by_columns(self.peps.lattice) else self.by_rows
 
-    def _linked(self, configurations: np.ndarray, known: Known, strings: Strings) -> Iterator[tuple[Links, np.ndarray]]:
+    def _linked(
+        self, configurations: np.ndarray, strings: Strings, known: Known | None = None
+    ) -> Iterator[tuple[Links, np.ndarray]]:
         """Yield links of the strings, with their ratios of amplitudes."""
+        if known is None:
+            states = self._upload(configurations)
+            known = {side: list(boundaries(self._narrow, side, states)) for side in (TOP, BOTTOM)}
         changes = Changes(self._narrow, configurations, known, self.batch)
         for links in strings.links(configurations):
             yield links, changes.ratios(links.walker, links.changed)
@@ -213,8 +231,15 @@ class Sampler:
     def _download(self, states: list[Array]) -> np.ndarray:
         return self.backend.download(self.backend.xp.stack(states)).T.astype(np.int8)
 
-    def _upload_random(self, random: np.ndarray, power: float) -> tuple[Array, Array]:
-        """Choices of a move, and the ratios of amplitudes above which it is accepted, for rows and for columns."""
-        choice, chance = random.reshape(2, 2, -1, random.shape[1])
-        ratios = (1 - chance) ** (1 / power)
-        return self.backend.upload(moves.choices(choice, self.peps.basis)), self.backend.upload(ratios)
+
+def _sweep(
+    grid: Grid, kernels: list[Any], arguments: list[Any], states: list[Array], known: Known, tally: Array
+) -> Array:
+    """Go down a grid with each row's kernel and its arguments, changing `states`."""
+    if grid.cols > 1:
+        for row, top, bottom in strips(grid, states, known):
+            moved, tally = kernels[row](top, bottom, grid.own(row, states), *arguments[row], tally)
+            for site, state in zip(grid.numbers[row], moved):
+                states[site] = state
+        del known[BOTTOM]
+    return tally

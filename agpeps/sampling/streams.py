@@ -10,7 +10,7 @@ import numpy as np
 
 from agpeps import limits
 
-MOVES, STARTS, STEPS, NOISE, MEASUREMENT, OPTIMISATION, STAGES = range(7)
+MOVES, STARTS, STEPS, NOISE, MEASUREMENT, OPTIMISATION, STAGES, PROJECTION = range(8)
 
 
 def fresh_seed() -> int:

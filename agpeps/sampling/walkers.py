@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -66,9 +67,10 @@ def walk(
     energies: bool = True,
     derivatives: bool = False,
     power: float = 2.0,
+    dt: float = 0.0,
 ) -> tuple[Walkers, Samples]:
     """Do `count` sweeps. The samples are all walkers', but the derivatives are a list of this rank's batches."""
-    order = Sweeps(walkers.seed, walkers.sweeps, count, energies, derivatives, power)
+    order = Sweeps(walkers.seed, walkers.sweeps, count, energies, derivatives, power, dt)
     own = team.comm.share(walkers.count)
     mine = walkers.configurations[own.start : own.stop]
     parts = team.in_batches(
@@ -79,9 +81,7 @@ def walk(
     return Walkers(samples.configurations[:, -1], walkers.seed, walkers.sweeps + count), samples
 
 
-def walk_soundly(
-    team: Team, sampler: Sampler, walkers: Walkers, count: int, *, derivatives: bool = False, power: float = 2.0
-) -> tuple[Walkers, Samples]:
+def walk_soundly(team: Team, sampler: Sampler, walkers: Walkers, count: int, **order: Any) -> tuple[Walkers, Samples]:
     """`walk`, with every sample finite and of non-zero amplitude.
 
     A walker that is stuck at zero amplitude restarts from another's place. If single precision gives a value that is
@@ -90,7 +90,7 @@ def walk_soundly(
     for _ in range(4):
         try:
             with team.comm.guard():
-                moved, samples = walk(team, sampler, walkers, count, derivatives=derivatives, power=power)
+                moved, samples = walk(team, sampler, walkers, count, **order)
             if not np.isfinite(samples.energies).all() or np.isnan(samples.logs).any():
                 raise NumericalError("a local energy is not finite")
         except NumericalError as error:

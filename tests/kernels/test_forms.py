@@ -69,7 +69,6 @@ def in_both_forms(work):
     return found
 
 
-@pytest.mark.xdist_group("complex")
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize("complex_", [False, True])
 @settings(max_examples=30)
@@ -88,7 +87,8 @@ def test_both_forms_give_the_same_samples(precision, complex_, name, shape, symm
 
     def work():
         sampler = Sampler(peps, model, Accuracy(1, precision))
-        return sampler.run(start, 0, Sweeps(seed, 0, 1, derivatives=True)), sampler.amplitudes(start)
+        order = Sweeps(seed, 0, 1, derivatives=True, dt=0.5 * (seed % 3 == 0))
+        return sampler.run(start, 0, order), sampler.amplitudes(start)
 
     with mock.patch.object(grid, "sectors_of", return_value=(fold, m)):
         (compiled, amplitudes), (portable, expected) = in_both_forms(work)

@@ -5,8 +5,7 @@ import pickle
 import numpy as np
 import oracles
 import pytest
-import scipy.stats
-from support import disordered, entangled, exact_in_sector, on, random_state, updated
+from support import chi_square_p, disordered, entangled, exact_in_sector, on, random_state, updated
 
 import agpeps
 from agpeps.api.state import peps_of
@@ -18,16 +17,6 @@ from agpeps.peps import starts
 from agpeps.runs.measure import MeasureOptions, MeasureRun
 from agpeps.sampling.sampler import Sampler, Sweeps
 from agpeps.sampling.walkers import Walkers, walk_soundly
-
-
-def chi_square_p(state, model, drawn, power=2):
-    configs, psi = exact_in_sector(state, model)
-    observed = (drawn[:, None] == configs).all(axis=(2, 3)).sum(axis=0)
-    assert observed.sum() == len(drawn)
-    expected = len(drawn) * abs(psi) ** power / np.sum(abs(psi) ** power)
-    order = np.argsort(expected)
-    groups = np.unique(np.cumsum(expected[order]) // 8, return_index=True)[1]
-    return scipy.stats.chisquare(*(np.add.reduceat(counts[order], groups) for counts in (observed, expected))).pvalue
 
 
 def test_samples_follow_the_squared_amplitudes(quick_backend):

@@ -8,6 +8,9 @@ import numpy as np
 from agpeps.arrays.jit import part
 from agpeps.kernels.compiled.views import span
 
+_unsigned = np.uint64
+"""Such an index spares Numba's test for counting from the end."""
+
 
 @part
 def overlap(left: np.ndarray, right: np.ndarray, size: int) -> Any:
@@ -62,21 +65,24 @@ def invert_cholesky(work: np.ndarray, N: int, m: int) -> None:
 
     They are first shifted a little, as in `linalg.orthonormal_rows`, so that dependent rows come out as zero.
     """
-    trace = 0.0
-    for row in range(N * m):
-        trace += span(work, 2 * m * row, m)[row % m].real
-    for row in range(N * m):
-        line = span(work, 2 * m * row, 2 * m)
-        line[row % m] += 1e-12 * trace + 1e-200
-        for col in range(m):
-            line[m + col] = 1.0 if col == row % m else 0.0
+    trace, width = 0.0, 2 * m
+    work = span(work, 0, N * m * width)
+    for sector in range(N):
+        for i in range(m):
+            trace += work[_unsigned((sector * m + i) * width + i)].real
+    for sector in range(N):
+        for i in range(m):
+            line = span(work, (sector * m + i) * width, width)
+            line[i] += 1e-12 * trace + 1e-200
+            for col in range(m):
+                line[_unsigned(m + col)] = 1.0 if col == i else 0.0
     for i in range(m):
         for sector in range(N):  # the sectors are independent, so their slow roots overlap
-            diagonal = 2 * m * (sector * m + i) + i
-            pivot, factor = span(work, diagonal + 1, m), 1 / math.sqrt(work[diagonal].real)
+            diagonal = (sector * m + i) * width + i
+            pivot, factor = span(work, diagonal + 1, m), 1 / math.sqrt(work[_unsigned(diagonal)].real)
             for col in range(m):
                 pivot[col] *= factor
             for below in range(1, m - i):
-                line, share = span(work, diagonal + 2 * m * below + 1, m), pivot[below - 1].conjugate()
+                line, share = span(work, diagonal + width * below + 1, m), pivot[below - 1].conjugate()
                 for col in range(m):
                     line[col] -= share * pivot[col]

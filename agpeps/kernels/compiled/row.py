@@ -13,9 +13,9 @@ from agpeps.kernels.compiled import programs
 from agpeps.kernels.compiled.blocks import parameter_places, parameter_states
 from agpeps.kernels.compiled.fit import join_row
 from agpeps.kernels.compiled.records import LINE_BYTES, PIECE_BYTES, Between, Fitting, Program, Scratch
-from agpeps.kernels.compiled.strip import measure_row, sweep_row
+from agpeps.kernels.compiled.strip import hop_row, measure_row, sweep_row
 from agpeps.kernels.compiled.writer import aligned
-from agpeps.kernels.row import Boundary, Changed, Measured, RowPlan
+from agpeps.kernels.row import Boundary, Changed, Hops, Measured, RowPlan
 from agpeps.kernels.sites import BOTTOM, TOP
 
 
@@ -65,6 +65,20 @@ class CompiledRow:
         _require(choice.shape == chance.shape == (self.cols - 1, len(own)) and tally.shape == (2, len(own)))
         _require(_within(choice, proposals.first.shape[1]) and self._fits(proposals))
         sweep_row(*self._strip(top, bottom, bonds=True), own, self.size, proposals, choice, chance, tally)
+        return list(own.T), tally
+
+    def hop(
+        self, top: Boundary, bottom: Boundary, states: Sequence[Array], hops: Hops, chance: Array, tally: Array
+    ) -> tuple[list[Array], Array]:
+        own, tally, chance = (
+            self._states(states, top, bottom),
+            tally.copy(),
+            np.ascontiguousarray(chance[: self.cols - 1]),
+        )
+        bonds, _, width = hops.elements.shape
+        _require(chance.shape == (bonds, width, len(own)) and bonds == self.cols - 1 and tally.shape == (2, len(own)))
+        _require(self._fits(hops.partners) and hops.partners.first.shape == hops.elements.shape)
+        hop_row(*self._strip(top, bottom, bonds=True), own, self.size, hops, chance, tally)
         return list(own.T), tally
 
     def measure(

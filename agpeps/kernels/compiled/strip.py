@@ -16,7 +16,7 @@ from agpeps.kernels.compiled.passing import LABEL, PARITY, pass_site, start_row
 from agpeps.kernels.compiled.products import run
 from agpeps.kernels.compiled.records import Between, Program, Scratch
 from agpeps.kernels.compiled.views import span, tail
-from agpeps.kernels.row import Changed
+from agpeps.kernels.row import Changed, Hops
 
 _NOW, _TRIED, _TRIED_RIGHT = -1, -2, -3
 _LEFT_SPREAD = -1
@@ -53,6 +53,50 @@ def sweep_row(
                     left, own[col], own[col + 1] = scratch.environments[_TRIED], first, second
             pass_site(program, col, own[col], scratch.passed)
             normalise(left, program.N * program.rightwards[col].environment_size)
+
+
+@kernel
+def hop_row(
+    program: Program,
+    scratch: Scratch,
+    row: Between,
+    norms: np.ndarray,
+    states: np.ndarray,
+    size: int,
+    hops: Hops,
+    chance: np.ndarray,
+    tally: np.ndarray,
+) -> None:
+    """`Row.hop`, changing `states` [walker, col] and `tally` in place."""
+    partners, now = hops.partners, scratch.environments[_NOW]
+    for walker in range(len(states)):
+        own = states[walker]
+        _from_the_right(program, scratch, row, walker, own, norms, 1)
+        for col in range(len(own) - 1):
+            present = _step_on(program, scratch, row, walker, col, own[col], now if col else program.constants)
+            present, length = present * norms[col + 1], program.N * program.rightwards[col].environment_size
+            for k in range(chance.shape[1]):
+                pair = own[col] * size + own[col + 1]
+                if partners.exists[col, pair, k]:
+                    first, second = partners.first[col, pair, k], partners.second[col, pair, k]
+                    tried = 1.0 * _try_states(program, scratch, row, walker, col, first, second)
+                    tally[0, walker] += 1
+                    if chance[col, k, walker] < _hop_chance(hops.elements[col, pair, k], present, tried):
+                        tally[1, walker] += 1
+                        own[col], own[col + 1], present = first, second, tried
+                        left = span(scratch.environments[_TRIED], 0, length)
+                        for index in range(length):
+                            now[index] = left[index]
+            pass_site(program, col, own[col], scratch.passed)
+            normalise(now, length)
+
+
+@part
+def _hop_chance(element: Any, present: Any, tried: Any) -> float:
+    """`row.hop_chance` for one walker."""
+    pull = -(element * tried * present.conjugate()).real
+    here, there = abs(present) ** 2 + 1e-150, abs(tried) ** 2 + 1e-150
+    return float(there / (here + there) * (1 - math.exp(-pull * (1 / here + 1 / there))) if pull > 0 else 0.0)
 
 
 @kernel

@@ -1,10 +1,10 @@
-"""The work on one bond of a strip: a Metropolis move, or the ratios of a local energy."""
+"""The work on one bond of a strip: a Metropolis move, the hops of a projection, or the ratios of a local energy."""
 
 from agpeps.arrays.backend import Array, Backend, dtype_for, dtype_name, is_complex
 from agpeps.kernels.portable.codes import period
-from agpeps.kernels.portable.step import nonzero, normalised
+from agpeps.kernels.portable.step import Jobs, advance, nonzero, normalised, overlap
 from agpeps.kernels.portable.strip import Bond, try_states
-from agpeps.kernels.row import Changed
+from agpeps.kernels.row import Changed, hop_chance
 
 
 def move(
@@ -36,6 +36,41 @@ def move(
     tally = tally + backend.astype(xp.stack([moves, accepted]), dtype_name(tally))
     left = normalised(backend, take(lefts, kept))[0]
     return left, second * period(N) + take(bond.after, codes), codes // period(N), second, tally
+
+
+def hop(
+    backend: Backend,
+    N: int,
+    size: int,
+    partners: Changed,
+    elements: Array,
+    bond: Bond,
+    codes: Array,
+    second: Array,
+    chance: Array,
+    tally: Array,
+) -> tuple[Array, ...]:
+    """Return what `move` does."""
+    xp, take, wide = backend.xp, backend.take, dtype_name(elements)
+    left = advance(backend, *bond.left, Jobs(backend.arange(codes.shape[0]), codes))
+    present = backend.astype(overlap(left, bond.right_now), wide)
+    for k in range(elements.shape[1]):
+        pair = codes // period(N) * size + second
+        new_first, new_second, exists, element = (take(table[:, k], pair) for table in (*partners, elements))
+        walker, place = backend.select(exists)
+        if not walker.shape[0]:
+            continue
+        new_codes = new_first * period(N) + codes % period(N)
+        next_codes = new_second * period(N) + take(bond.after, new_codes)
+        lefts = advance(backend, *bond.left, Jobs(walker, take(new_codes, walker)))
+        rights = advance(backend, *bond.right, Jobs(walker, take(next_codes, walker)))
+        tried = backend.astype(take(overlap(lefts, rights), place), wide)
+        taken = exists & (chance[k] < hop_chance(xp, element, present, tried))
+        left = xp.where(taken.reshape(-1, 1, 1, 1, 1), take(lefts, place), left)
+        codes, second = xp.where(taken, new_codes, codes), xp.where(taken, new_second, second)
+        present = xp.where(taken, tried, present)
+        tally = tally + backend.astype(xp.stack([exists, taken]), dtype_name(tally))
+    return normalised(backend, left)[0], second * period(N) + take(bond.after, codes), codes // period(N), second, tally
 
 
 def ratios(

@@ -11,7 +11,7 @@ from agpeps.kernels.portable.codes import row_codes
 from agpeps.kernels.portable.fit import Joining
 from agpeps.kernels.portable.site import Site
 from agpeps.kernels.portable.strip import Strip
-from agpeps.kernels.row import Boundary, Changed, Measured, RowPlan
+from agpeps.kernels.row import Boundary, Changed, Hops, Measured, RowPlan
 
 
 class PortableRow:
@@ -49,6 +49,17 @@ class PortableRow:
             bond, random = strip.bond(col, left), (choice[col], chance[col])
             left, codes, moved[col], moved[col + 1], tally = move(
                 backend, self.N, self.size, proposals, bond, codes, moved[col + 1], *random, tally
+            )
+        return moved, tally
+
+    def hop(
+        self, top: Boundary, bottom: Boundary, states: Sequence[Array], hops: Hops, chance: Array, tally: Array
+    ) -> tuple[list[Array], Array]:
+        backend, strip, moved = self.backend, self._strip(top, bottom, states).prepare(), list(states)
+        left, codes, hop = strip.end, strip.codes[0], backend.compile(bonds.hop, 3)
+        for col, tables in enumerate(zip(map(Changed._make, zip(*hops.partners)), hops.elements)):
+            left, codes, moved[col], moved[col + 1], tally = hop(
+                backend, self.N, self.size, *tables, strip.bond(col, left), codes, moved[col + 1], chance[col], tally
             )
         return moved, tally
 

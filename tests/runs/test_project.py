@@ -1,0 +1,188 @@
+"""The projection, against fixed-node matrices made from `oracles` and `relatives`, which share no code with it."""
+
+import json
+
+import matplotlib.image
+import numpy as np
+import pytest
+import relatives
+import scipy.linalg
+from support import (
+    amplitudes,
+    chi_square_p,
+    command,
+    disordered,
+    job_text,
+    mpiexec,
+    on,
+    random_state,
+    result_in,
+    updated,
+)
+
+import agpeps
+from agpeps.api.state import peps_of
+from agpeps.boundary.grid import Accuracy
+from agpeps.sampling.sampler import Sampler, Sweeps
+
+
+def fixed_node(hamiltonian, psi):
+    """For amplitudes |psi|. What would cross a node, or turn the phase, moves to the diagonal."""
+    terms = (psi.conj()[:, None] * hamiltonian * psi).real
+    kept = np.minimum(terms - np.diag(terms.diagonal()), 0)
+    return (kept + np.diag((terms - kept).sum(axis=1))) / np.outer(abs(psi), abs(psi))
+
+
+def projected(case, state, tau):
+    """The exact energy per site and density after that time."""
+    psi = case.fock.amplitudes(state)
+    live = abs(psi) > 1e-12
+    energies, vectors = np.linalg.eigh(fixed_node(case.hamiltonian[live][:, live], psi[live]))
+    parts = vectors.T @ abs(psi[live]) * np.exp(-tau / 2 * (energies - energies[0]))
+    shares, sites = (vectors @ parts) ** 2 / (parts @ parts), len(case.fock.places)
+    density = shares @ np.array(case.model.local.charges)[case.fock.configs[live]]
+    return parts**2 @ energies / (parts @ parts) / sites, density.reshape(case.model.lattice)
+
+
+def poor_state(case):
+    return agpeps.simple_update(case.model, 3, start="random", seed=1, dt=0.1, sweeps=20, tol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "flux", "diagonal"),
+    [("hubbard", 0, 0), ("hubbard", 0.2, 0), ("tj", 0, -0.4), ("spinless", 0.15, -0.4), ("heisenberg", 0, 0.5)],
+)
+def test_the_curve_and_the_density_are_those_of_the_fixed_node_matrix(name, flux, diagonal):
+    case = relatives.case(name, 2, 3, flux, diagonal)
+    state = poor_state(case)
+    result = agpeps.project(state, case.model, tau=0.8, dt=0.025, samples=25600, walkers=256, seed=1, threads=1)
+    assert [row["tau"] for row in result.projection] == pytest.approx(np.arange(9) / 10)
+    for row in result.projection:
+        assert abs(row["energy_per_site"] - projected(case, state, row["tau"])[0]) < 4 * row["energy_per_site_error"]
+    assert (abs(result.density - projected(case, state, 0.8)[1]) < 4 * result.density_error + 1e-9).all()
+    assert case.ground_energy < result.energy_per_site < case.energy(state) - 4 * result.energy_per_site_error
+
+
+def test_a_sweep_is_each_hop_in_turn_by_its_exact_chance():
+    """One electron on a plaquette with diagonals, at a time step so long that the order of the hops shows."""
+    model, dt, count = agpeps.Spinless(2, 2, electrons=1, t2=0.7, flux=0.1), 0.6, 20_000
+    state = random_state(model, 3, complex_=True, seed=3)
+    psi, chain = amplitudes(state, np.eye(4, dtype=int).reshape(4, 2, 2)), np.eye(4)
+    for i, j in [(0, 1), (2, 3), (0, 2), (1, 3), *model.diagonal_terms]:
+        rate = max(0, -(model.pair_terms[i, j][2, 1] * psi[j] / psi[i]).real)
+        generator = np.zeros((4, 4))
+        generator[np.ix_([i, j], [i, j])] = np.outer([rate, -rate * abs(psi[i] / psi[j]) ** 2], [-1, 1])
+        chain = chain @ scipy.linalg.expm(dt * generator)
+    start = np.eye(4, dtype=int).repeat(count, axis=0)
+    found = Sampler(peps_of(state), model, Accuracy(8)).run(start, 0, Sweeps(1, 0, 1, energies=False, dt=dt))
+    shares = found.configurations.reshape(4, count, 4).mean(axis=1)
+    assert (abs(shares - chain) <= 4 * np.sqrt(chain * (1 - chain) / count) + 1e-9).all()
+    assert chain.diagonal().min() < 0.7
+
+
+def test_hops_keep_the_squared_amplitudes_at_any_time_step():
+    state, model = updated(2, 3, 2, 2, 4)
+    start = agpeps.sample(state, model, samples=4000, walkers=4000, warmup=25, seed=1).reshape(-1, 6)
+    moved = Sampler(peps_of(state), model, Accuracy(16)).run(start, 0, Sweeps(2, 0, 12, energies=False, dt=1.0))
+    assert (moved.configurations[:, 0] != start).any(axis=1).mean() > 0.5
+    assert chi_square_p(state, model, moved.configurations.reshape(-1, 2, 3)) > 1e-3
+
+
+def test_error_bars_have_the_right_size_over_many_seeds():
+    case = relatives.case("hubbard", 1, 4, 0, 0)
+    state = agpeps.simple_update(case.model, 4, start="neel", dt=0.2, sweeps=6)
+    options = {"tau": 0.4, "dt": 0.05, "samples": 2560, "walkers": 128, "warmup": 12, "threads": 1}
+    results = [agpeps.project(state, case.model, seed=seed, **options) for seed in range(50)]
+    energy, density = projected(case, state, 0.4)
+    for scores in (
+        [(own.energy_per_site - energy) / own.energy_per_site_error for own in results],
+        [(own.density - density)[0, 1] / own.density_error[0, 1] for own in results],
+    ):
+        assert 0.75 < np.std(scores) < 1.4
+        assert abs(np.mean(scores)) < 0.6
+
+
+def test_an_eigenstate_stays_put():
+    case = relatives.case("hubbard", 1, 2, 0, 0)
+    state = agpeps.simple_update(case.model, 4, start="neel", dt=1, sweeps=200, tol=0)
+    result = agpeps.project(state, case.model, samples=640, precision="double", seed=1)
+    assert [row["energy_per_site"] for row in result.projection] == pytest.approx([case.ground_energy] * 9, abs=1e-9)
+    assert [row["effective_share"] for row in result.projection] == pytest.approx([1] * 9)
+    assert not result.warnings
+
+
+def test_a_long_time_step_is_measured_and_reported():
+    case = relatives.case("hubbard", 2, 3, 0, 0)
+    state = agpeps.simple_update(case.model, 4, start="neel", sweeps=30)
+    with pytest.warns(agpeps.AccuracyWarning, match="dt = 0.4 is too large"):
+        result = agpeps.project(state, case.model, tau=1.6, dt=0.4, samples=51200, walkers=1024, seed=1)
+    bias = result.energy_per_site - projected(case, state, result.tau)[0]
+    assert bias < -4 * result.energy_per_site_error
+    assert 0.4 < result.time_step_bias / bias < 4
+
+
+def test_it_stops_at_the_last_tau_that_it_can_support():
+    model = disordered(2, 3, 3, 2)
+    with pytest.warns(agpeps.AccuracyWarning, match="stops at tau"):
+        result = agpeps.project(random_state(model, 3), model, tau=6, samples=6400, seed=1)
+    assert result.tau == result.projection[-1]["tau"] < 6
+    assert min(row["effective_share"] for row in result.projection) >= 0.25
+
+
+def test_backends_and_threads_give_the_same_numbers(quick_backend):
+    case = relatives.case("hubbard", 2, 3, 0.2, -0.4)
+    options = {"tau": 0.4, "dt": 0.1, "samples": 32, "walkers": 8, "warmup": 2, "seed": 1, "precision": "double"}
+    expected = agpeps.project(poor_state(case), case.model, threads=1, **options)
+    found = agpeps.project(on(quick_backend, poor_state(case)), case.model, threads=3, **options)
+    assert found.acceptance == expected.acceptance > 0
+    assert (found.energy, found.time_step_bias) == pytest.approx((expected.energy, expected.time_step_bias), abs=1e-9)
+
+
+def test_the_stage_stops_resumes_grows_and_runs_on_ranks(agpeps_cli, tmp_path):
+    def write(samples):
+        stage = (
+            f'[[stage]]\ndo = "project"\ntau = 0.4\nsamples = {samples}\nwalkers = 8\nwarmup = 2\nprecision = "double"'
+        )
+        (tmp_path / "job.toml").write_text(job_text(extra=stage))
+
+    def physics(folder):
+        result = result_in(tmp_path / folder)
+        return [result["energy"], result["energy_error"], result["time_step_bias"], *np.ravel(result["density"])]
+
+    write(96)
+    while (status := agpeps_cli("run", "job.toml", "--out", "pieces", "--resume", "--time-limit", "0.001")[0]) == 75:
+        pass
+    write(320)
+    assert status == agpeps_cli("run", "job.toml", "--out", "pieces", "--resume")[0] == 0
+    assert "bias of the time step" in agpeps_cli("run", "job.toml", "--out", "whole")[1]
+    assert command("run", "job.toml", "--out", "ranks", prefix=mpiexec(2), cwd=tmp_path).returncode == 0
+    assert physics("pieces") == physics("whole")
+    assert physics("ranks") == pytest.approx(physics("whole"), abs=1e-7)
+    assert [row["method"] for row in result_in(tmp_path / "whole")["energies"]] == ["sr", "sr projected"]
+    assert json.loads(agpeps_cli("estimate", "job.toml", "--json")[1])["stages"][3]["seconds"] > 0
+
+    assert agpeps_cli("project", "whole/state.h5", "--tau", 0.4, "--target-error", 0.02, "--seed", 1)[0] == 0
+    assert result_in(tmp_path / "state-project.out")["energy_per_site_error"] <= 0.02
+    assert agpeps_cli("plot", "state-project.out")[0] == 0
+    assert matplotlib.image.imread(tmp_path / "state-project.out" / "energy_vs_tau.png").std() > 0.02
+
+
+def test_terms_that_change_one_site_move_too():
+    """The Ising model in a transverse field has no sign problem, so even a product state goes to its ground state."""
+    op = agpeps.LocalBasis(
+        charges=[0, 0], operators={"x": [[0, 1], [1, 0]], "z": [[1, 0], [0, -1]]}, fermionic=False
+    ).op
+    terms = [-op("z", i) * op("z", j) for i, j in agpeps.neighbours(1, 3)] + [-2 * op("x", (0, i)) for i in range(3)]
+    model = agpeps.CustomModel(1, 3, terms, charge=0)
+    state = agpeps.simple_update(model, 1, start="neel", sweeps=6)
+    result = agpeps.project(state, model, tau=1, dt=0.025, samples=25600, walkers=256, seed=1)
+    x, z, one = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.eye(2)
+    strings = [(z, z, one), (one, z, z), (2 * x, one, one), (one, 2 * x, one), (one, one, 2 * x)]
+    exact = np.linalg.eigvalsh(-sum(np.kron(np.kron(a, b), c) for a, b, c in strings))[0] / 3
+    error = result.energy_per_site_error
+    assert abs(result.energy_per_site - exact) < 4 * error < result.projection[0]["energy_per_site"] - exact
+
+
+def test_too_long_a_window_is_refused():
+    with pytest.raises(agpeps.InputError, match="lower tau"):
+        agpeps.project(*updated(2, 3, 2, 2, 4), tau=100, dt=1e-4)
