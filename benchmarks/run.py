@@ -7,6 +7,7 @@ os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUM
 import argparse
 
 import costs
+import estimates
 import peer
 import sampling
 import updates
@@ -19,6 +20,7 @@ PARTS = {
     "threads": lambda: [*sampling.threads(), *updates.threads()],
     "scaling": sampling.scaling,
     "compiling": costs.compiling,
+    "estimates": estimates.compare,
     "numpy": lambda: sampling.portable("numpy"),
     "torch": lambda: sampling.portable("torch"),
     "jax": lambda: sampling.portable("jax", bonds=[8]),

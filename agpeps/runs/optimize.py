@@ -113,7 +113,7 @@ class OptimizeRun(Run[OptimizeOptions]):
         operations = 30.0 * n * width * (4 if options.in_sample_space(size) or options.method == "sgd" else 200)
         if options.in_sample_space(size):
             operations += n**2 * (width + 100 * size.lattice.sites + n) / probe.team.threads
-        sampling = probe.sweeps(size, options, optimising_walkers(options, 1), 1.15 * n * (options.steps + 1))
+        sampling = probe.sweeps(size, options, optimising_walkers(options, 1), 1.1 * n * (options.steps + 1))
         return sampling + options.steps * operations / rate
 
     @staticmethod

@@ -17,6 +17,7 @@ from agpeps.sampling.sampler import Samples
 def test_the_full_sum_of_bounded_energies_is_the_energy(flux):
     model = agpeps.Hubbard(2, 3, up=2, down=2, U=4, t2=0.4, flux=flux)
     state, configs = random_state(model, 3, complex_=bool(flux)), relatives.Fock(2, 3, range(4), 2, 2).configs
+    state = state.with_parameters(state.parameters() * abs(state.parameters()))  # for more large ratios
     psi = state.wavefunction()[tuple(configs.reshape(-1, 6).T)]
     samples = standing(state, model, configs[psi != 0], Accuracy(64))
     shares = abs(psi[psi != 0]) ** 2 / np.vdot(psi, psi).real

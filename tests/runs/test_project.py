@@ -55,7 +55,8 @@ def poor_state(case):
 def test_the_curve_and_the_density_are_those_of_the_fixed_node_matrix(name, flux, diagonal):
     case = relatives.case(name, 2, 3, flux, diagonal)
     state = poor_state(case)
-    result = agpeps.project(state, case.model, tau=0.8, dt=0.025, samples=25600, walkers=256, seed=1, threads=1)
+    walkers = 512 if name == "spinless" else 256  # that state has the least to gain
+    result = agpeps.project(state, case.model, tau=0.8, dt=0.025, samples=100 * walkers, walkers=walkers, seed=1)
     assert [row["tau"] for row in result.projection] == pytest.approx(np.arange(9) / 10)
     for row in result.projection:
         assert abs(row["energy_per_site"] - projected(case, state, row["tau"])[0]) < 4 * row["energy_per_site_error"]
@@ -115,7 +116,7 @@ def test_a_long_time_step_is_measured_and_reported():
     case = relatives.case("hubbard", 2, 3, 0, 0)
     state = agpeps.simple_update(case.model, 4, start="neel", sweeps=30)
     with pytest.warns(agpeps.AccuracyWarning, match="dt = 0.4 is too large"):
-        result = agpeps.project(state, case.model, tau=1.6, dt=0.4, samples=51200, walkers=1024, seed=1)
+        result = agpeps.project(state, case.model, tau=1.6, dt=0.4, samples=102400, walkers=1024, seed=1)
     bias = result.energy_per_site - projected(case, state, result.tau)[0]
     assert bias < -4 * result.energy_per_site_error
     assert 0.4 < result.time_step_bias / bias < 4
