@@ -25,6 +25,7 @@ PAPER = {
     "4x16_56_su": {4: -0.6120, 8: -0.6621, 12: -0.6742},
     "4x16_56_sr_D4": {4: -0.63383},
     "8x8_56_su": {20: -0.6975},
+    "8x8_56_su_untilted": {20: -0.6975},
     "8x16_112_stripes": {8: None},
     "12x16_168_stripes": {8: None},
     "16x16_224_stripes": {8: None},
@@ -78,6 +79,7 @@ def row(job, D, found):
     lattice, electrons, kind = job.split("_")[:3]
     paper, dmrg = PAPER[job][D], DMRG.get(f"{lattice}_{electrons}")
     method = f"SU, {found['label'] if found else 'stripes'}" if kind == "stripes" else kind.upper()
+    method += ", untilted" * job.endswith("untilted")
     ours, verdict, hours = "not run", "", ""
     if found:
         ours = energy(found, 4)
