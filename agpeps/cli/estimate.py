@@ -53,6 +53,6 @@ def show_estimate(path: Path, *, as_json: bool, **machine: Any) -> None:
         click.echo(f"{title:<30}time {took:>12}   memory {row['bytes'] / 2**30:8.2f} GiB")
     for line in [
         *refusals,
-        "These are good to about 30% for a fixed length. A simple update may converge early, and a target error vary.",
+        "These are good to about 30% for a fixed length. An update may converge early, and a target error is a guess.",
     ]:
         click.echo(line)
