@@ -1,10 +1,11 @@
 """The records of a job's stages, turned into `result.json` and tables."""
 
 from agpeps.estimates.extrapolation import extrapolate
+from agpeps.jobs import usage
 from agpeps.runs.kinds import KINDS
 from agpeps.runs.run import Record
 
-_OWN_KEYS = ("do", "label", "seconds", "core_seconds")
+_OWN_KEYS = ("do", "label", *usage.KEYS)
 _COLUMNS = (
     "D",
     "chi",

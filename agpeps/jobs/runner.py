@@ -12,7 +12,7 @@ from agpeps.api.state import State, peps_of, state_from_tree, state_to_tree
 from agpeps.errors import InputError, NumericalError, StopRequestedError
 from agpeps.io.container import Tree
 from agpeps.io.provenance import versions
-from agpeps.jobs import report, resuming
+from agpeps.jobs import report, resuming, usage
 from agpeps.jobs.folder import Folder
 from agpeps.jobs.job import Job, Stage, located
 from agpeps.jobs.progress import StageDisplay, duration
@@ -89,7 +89,7 @@ class Runner:
             settings = resuming.settings_in_force(run.options)
         if made:
             self.state, self.lineage = made, resuming.lineage(self.lineage, stage.do, settings)
-        self.records.append(record | {"label": stage.label})
+        self.records.append(record | {key: record.get(key) for key in usage.KEYS} | {"label": stage.label})
         if self.leads:
             assert self.state is not None
             log.info("%s: %s", title, f"{stage.kind.line(record)}; {duration(record['seconds'])}")
@@ -139,30 +139,34 @@ class _Progress:
 
     def __init__(self, runner: Runner, number: int, stage: Stage, run: Run[Any], saved: Tree | None) -> None:
         self.runner, self.number, self.stage, self.run = runner, number, stage, run
-        self._before = (saved["seconds"], saved["core_seconds"]) if saved else (0.0, 0.0)
-        self._started = self._saved_at = time.monotonic()
+        self._usage = usage.Usage(runner.team.comm.size * runner.team.threads, saved)
+        self._saved_at = time.monotonic()
 
     def finish(self, title: str) -> tuple[State | None, dict[str, Any]]:
         runner, run, team = self.runner, self.run, self.runner.team
         try:
             with team.comm.guard(), StageDisplay(title, shown=runner.leads) as display:
+                stops = self._confer()
                 while not run.done:
-                    if any(team.comm.allgather(runner.stop())):
+                    if stops:
                         raise StopRequestedError
                     run.advance()
                     runner.stop.has_progressed = True
+                    stops = self._confer()
                     if runner.leads:
                         self._report(display)
                 peps, found = run.outcome()
+                self._confer()
         except StopRequestedError:
             with team.comm.guard():
+                self._confer()
                 self._save()
             raise
         except NumericalError as error:
             raise NumericalError(f"stage {self.number} ({self.stage.do}): {error}{self._rescue()}") from error
         made = State(peps, runner.job.model, found) if peps else None
         fields = found | {"D": made.D} if made else Result(found).to_dict()
-        record = {"do": self.stage.do, **fields, **self._times()}
+        record = {"do": self.stage.do, **fields, **self._usage.totals()}
         self._save(made, record)
         return made, record
 
@@ -182,15 +186,16 @@ class _Progress:
                 return f". The last good state is in {path}"
         return ""
 
-    def _times(self) -> dict[str, float]:
-        team, seconds = self.runner.team, time.monotonic() - self._started
-        cores = team.comm.size * team.threads
-        return {"seconds": self._before[0] + seconds, "core_seconds": self._before[1] + seconds * cores}
+    def _confer(self) -> bool:
+        """Collect what each rank has used, and return whether any was asked to stop."""
+        answers = self.runner.team.comm.allgather((self.runner.stop(), self._usage.own()))
+        self._usage.ranks = [used for _, used in answers]
+        return any(stops for stops, _ in answers)
 
     def _save(self, state: State | None = None, record: dict[str, Any] | None = None) -> None:
         runner = self.runner
         if runner.leads:
-            tree = runner.provenance() | self._times()
+            tree = runner.provenance() | self._usage.totals()
             tree |= {
                 "do": self.stage.do,
                 "parent": runner.lineage,

@@ -6,11 +6,12 @@ import subprocess
 import time
 
 import numpy as np
+import psutil
 import pytest
 from support import COMMAND, command, job_text, numbers, raced, result_in, wait_for
 
 import agpeps
-from agpeps.io.container import read_tree
+from agpeps.io.container import read_tree, write_tree
 from agpeps.optimisation.step_rule import StepRule
 
 EVERY_PIECE = "checkpoint_seconds = 0"
@@ -148,3 +149,15 @@ def test_a_fault_that_will_not_go_away_stops_the_run_with_the_last_good_state(ag
     assert "last good state is in" in error
     assert np.isfinite(agpeps.load(tmp_path / "out" / "state.h5").parameters()).all()
     assert not (tmp_path / "out" / "result.json").exists()
+
+
+def test_cpu_time_and_peak_memory_are_carried_over_a_resume(agpeps_cli, tmp_path):
+    agpeps_cli("run", write_job(tmp_path), "--out", "out", "--time-limit", "0.001")
+    path = tmp_path / "out" / "checkpoints" / "stage-1.h5"
+    write_tree(path, "checkpoint", read_tree(path)[1] | {"cpu_seconds": 1000.0, "peak_memory": 1 << 50})
+    started, resident = time.process_time(), psutil.Process().memory_info().rss
+    agpeps_cli("run", "job.toml", "--out", "out", "--resume")
+    spent, stages = time.process_time() - started, result_in(tmp_path / "out")["stages"]
+    assert 1000 < stages[0]["cpu_seconds"] < sum(stage["cpu_seconds"] for stage in stages) < 1000 + spent
+    assert stages[0]["peak_memory"] == 1 << 50
+    assert resident / 2 < stages[2]["peak_memory"] < 100 * resident
