@@ -110,9 +110,9 @@ class Comparison:
         return float(np.abs(self.updated.log_amplitudes(configs, chi=2)[1] - alone).max())
 
 
-def run_check(names: list[str], device: str | None) -> bool:
+def run_check(names: list[str], device: str | None, *, no_mpi: bool = False) -> bool:
     """Print each comparison, and return whether all passed. A backend that is asked for by name must be usable."""
-    world = launch.world()
+    world = launch.world(no_mpi=no_mpi)
     comm = Communicator(world)
     echo = click.echo if comm.rank == 0 else lambda text: None
     setups: dict[str, dict[str, Any]] = {}

@@ -8,6 +8,7 @@ from agpeps.errors import InputError
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID", "SLURM_PROCID")
+_ALONE = "To run alone, as in a shell from srun --pty, add --no-mpi"
 
 
 def _first_number(environment: Mapping[str, str], names: tuple[str, ...]) -> int | None:
@@ -18,22 +19,25 @@ def launched_rank() -> int:
     return _first_number(os.environ, _RANKS) or 0
 
 
-def world() -> Any:
-    """Return MPI's world if a launcher started several ranks, and otherwise None, without starting MPI."""
+def world(*, no_mpi: bool = False) -> Any:
+    """Return MPI's world if a launcher started several ranks, and otherwise None, without starting MPI.
+
+    With `no_mpi` the launcher's variables are ignored. A shell inherits those of the job that it was started in.
+    """
     size = _first_number(os.environ, _SIZES)
-    if size == 1 or (size is None and not {"PMIX_RANK", "PALS_RANKID"} & set(os.environ)):
+    if no_mpi or size == 1 or (size is None and not {"PMIX_RANK", "PALS_RANKID"} & set(os.environ)):
         return None
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"an MPI launcher started this job, but mpi4py cannot be used ({str(error).splitlines()[0]}): "
-            "load an MPI library, and run pip install '.[mpi]' in the agpeps source folder"
+            f"load an MPI library, and run pip install '.[mpi]' in the agpeps source folder. {_ALONE}"
         ) from None
     if size is not None and MPI.COMM_WORLD.Get_size() != size:
         library = " ".join(MPI.Get_library_version().splitlines()[0].split())
         raise InputError(
             f"the launcher started {size} ranks, but MPI sees {MPI.COMM_WORLD.Get_size()}: the launcher belongs to "
-            f"another MPI than mpi4py's ({library}). Use that library's mpiexec"
+            f"another MPI than mpi4py's ({library}). Use that library's mpiexec. {_ALONE}"
         )
     return MPI.COMM_WORLD
