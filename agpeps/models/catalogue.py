@@ -26,4 +26,8 @@ def build_model(description: Mapping[str, Any]) -> Model:
 
 def saved_model(description: Mapping[str, Any]) -> Model:
     """A state file may also hold the user's own model."""
-    return custom_model(description) if description["name"] == "custom" else build_model(description)
+    if description["name"] == "custom":
+        return custom_model(description)
+    # In a changed copy, a Jz that equals J goes on following it.
+    following = [key for key in ("Jz", "J2z") if description.get(key) == description.get(key[:-1])]
+    return build_model({key: value for key, value in description.items() if key not in following})

@@ -25,6 +25,9 @@ class CustomModel(Model):
     A term may act on one site, or on two that are nearest or diagonal neighbours. `sz` is by default 0, or else 1/2.
     """
 
+    charge: int
+    sz: float
+
     def __init__(
         self,
         rows: int,
@@ -45,7 +48,8 @@ class CustomModel(Model):
         matrices = {sites: _summed(local, terms, len(sites)) for sites, terms in by_sites.items()}
         nothing = np.zeros((local.basis.size,) * 2)
         site_terms = np.array([matrices.pop((site,), nothing) for site in range(lattice.sites)])
-        self.charge, self.sz = _sector(local, lattice, charge, sz)
+        arguments = {"rows": rows, "cols": cols, "hamiltonian": parts, "charge": charge, "sz": sz}
+        self._freeze(**dict(zip(("charge", "sz"), _sector(local, lattice, charge, sz))), _arguments=arguments)
         pair_terms = {pair: matrices[pair] for pair in pairs(lattice) if pair in matrices}
         super().__init__(lattice, local, self.charge, round(2 * self.sz), site_terms, pair_terms)
 

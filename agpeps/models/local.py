@@ -9,17 +9,27 @@ from agpeps import limits
 from agpeps.arrays.registry import to_host
 from agpeps.errors import InputError, suggestion
 from agpeps.models.basis import Basis
+from agpeps.models.frozen import Frozen
 from agpeps.models.lattice import place
 from agpeps.models.operators import Factor, Operator, Term
 from agpeps.settings import checked, half_integer, one_or_more, shown, whole
 
 
-class LocalBasis:
+class LocalBasis(Frozen):
     """The states of one site, by the conserved `charges` and `sz` of each, and matrices between them by name.
 
     Leave out what the Hamiltonian does not conserve. If `fermionic`, states of odd charge are fermions, and agpeps adds
     the signs between different sites. The operators "n" and "sz" are there unless `operators` replaces them.
     """
+
+    charges: tuple[int, ...]
+    sz: tuple[float, ...]
+    fermionic: bool
+    step: int
+    """The tensors' charge of one particle. A boson's is even, so it takes no signs."""
+    basis: Basis
+    operators: dict[str, np.ndarray]
+    _parts: dict[str, list[tuple[np.ndarray, bool]]]
 
     def __init__(
         self,
@@ -43,18 +53,18 @@ class LocalBasis:
             raise InputError(f"the number of states differs: {', '.join(f'{n} has {s}' for n, s in sizes.items())}")
         if not 2 <= size <= limits.STATES:
             raise InputError(f"a local basis needs from 2 to {limits.STATES} states, and this one has {size}")
-        self.charges: tuple[int, ...] = numbers or (0,) * size
-        self.sz: tuple[float, ...] = spins or (0.0,) * size
-        self.fermionic = fermionic
-        self.step = 1 if fermionic else 2
-        """The tensors' charge of one particle. A boson's is even, so it takes no signs."""
-        self.basis = Basis(tuple(self.step * n for n in self.charges), tuple(round(2 * s) for s in self.sz))
-        self.operators = {"n": np.diag(self.charges) * 1.0, "sz": np.diag(self.sz)} | matrices
+        self._freeze(charges=numbers or (0,) * size, sz=spins or (0.0,) * size)
+        self._freeze(fermionic=fermionic, step=1 if fermionic else 2)
+        self._freeze(
+            basis=Basis(tuple(self.step * n for n in self.charges), tuple(round(2 * s) for s in self.sz)),
+            operators={"n": np.diag(self.charges) * 1.0, "sz": np.diag(self.sz)} | matrices,
+        )
         parity = np.array(self.basis.charges) % 2
-        self._parts = {
+        parts = {
             name: [(part, odd) for odd in (False, True) if (part := m * ((parity[:, None] != parity) == odd)).any()]
             for name, m in self.operators.items()
         }
+        self._freeze(_parts=parts)
 
     def op(self, name: str, site: Sequence[int]) -> Operator:
         """The operator of that name on the `site` (row, col)."""

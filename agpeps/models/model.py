@@ -1,23 +1,43 @@
 """A Hamiltonian as one- and two-site matrices, with the sector in which it is solved."""
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
 
+from agpeps.errors import InputError, suggestion
+from agpeps.models.basis import Basis
+from agpeps.models.frozen import Frozen, frozen
 from agpeps.models.lattice import Bond, Lattice
 from agpeps.models.local import LocalBasis
 from agpeps.models.operators import Operator, terms_on
 from agpeps.models.terms import field_terms, pairs
+from agpeps.settings import shown
 
 
-class Model:
+class Model(Frozen):
     """`site_terms[site]` and `pair_terms[pair]` are matrices in the Fock basis of their sites.
 
     All terms conserve the charge and Sz. The sector has `particles` particles and Sz = `spin` / 2.
     """
+
+    lattice: Lattice
+    local: LocalBasis
+    basis: Basis
+    particles: int
+    spin: int
+    electrons: int
+    """The total charge, as the tensors count it."""
+    site_terms: np.ndarray
+    bond_terms: dict[Bond, np.ndarray]
+    far_terms: dict[Bond, np.ndarray]
+    """Those on two sites that no bond of the PEPS joins."""
+    diagonal_terms: dict[Bond, np.ndarray]
+    _arguments: Mapping[str, Any] = MappingProxyType({})
+    """Those of the constructor, with None for any that was left to follow from the others."""
 
     def __init__(
         self,
@@ -28,16 +48,29 @@ class Model:
         site_terms: np.ndarray,
         pair_terms: dict[Bond, np.ndarray],
     ) -> None:
-        self.lattice = lattice
-        self.local, self.basis = local, local.basis
-        self.particles, self.spin = particles, spin
-        self.electrons = local.step * particles
-        """The total charge, as the tensors count it."""
-        self.site_terms = _plain(site_terms)
-        self.bond_terms = {bond: _plain(pair_terms[bond]) for bond in lattice.bonds if bond in pair_terms}
-        self.diagonal_terms = {
-            pair: _plain(pair_terms[pair]) for pair in lattice.diagonals if np.any(pair_terms.get(pair, 0))
-        }
+        bond_terms = {bond: _plain(pair_terms[bond]) for bond in lattice.bonds if bond in pair_terms}
+        far_terms = {pair: _plain(pair_terms[pair]) for pair in lattice.diagonals if np.any(pair_terms.get(pair, 0))}
+        self._freeze(lattice=lattice, local=local, basis=local.basis, particles=particles, spin=spin)
+        self._freeze(electrons=local.step * particles, site_terms=_plain(site_terms))
+        self._freeze(bond_terms=bond_terms, far_terms=far_terms, diagonal_terms=far_terms)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values for some arguments of its constructor, such as `model.replace(U=4)`.
+
+        A subclass's copy keeps its class and its own attributes, and takes the arguments of the class that it extends.
+        """
+        for key in (key for key in changes if key not in self._arguments):
+            raise InputError(f"{key} = {shown(changes[key])}: unknown key; {suggestion(key, self._arguments)}")
+        twin = object.__new__(type(self))
+        vars(twin).update({name: value for name, value in vars(self).items() if name not in {*self._fixed, "_fixed"}})
+        self._built_in().__init__(twin, **self._changed(changes))
+        return twin
+
+    def _changed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        return {**self._arguments, **changes}
+
+    def _way_out(self, name: str) -> str:
+        return f"model.replace({name if name in self._arguments else 'key'}=...) makes a changed copy"
 
     @property
     def rows(self) -> int:
@@ -49,7 +82,8 @@ class Model:
 
     @property
     def pair_terms(self) -> dict[Bond, np.ndarray]:
-        return self.bond_terms | self.diagonal_terms
+        terms: dict[Bond, np.ndarray] = frozen(self.bond_terms | self.far_terms)
+        return terms
 
     @property
     def is_complex(self) -> bool:
@@ -79,7 +113,7 @@ class Model:
         return {"density": charges * 1.0, "sz": np.array(self.local.sz), "double_occupancy": (charges == 2) * 1.0}
 
     def bond_hamiltonians(self) -> dict[Bond, np.ndarray]:
-        """A matrix for every bond, with an equal share of the terms of its sites. With `diagonal_terms`, that is H."""
+        """A matrix for every bond, with an equal share of the terms of its sites. With `far_terms`, that is H."""
         bonds, unit = self.lattice.bonds, np.eye(self.basis.size)
         neighbours = Counter(site for bond in bonds for site in bond)
         return {

@@ -8,6 +8,7 @@ from agpeps import limits
 from agpeps.errors import InputError
 from agpeps.models import terms
 from agpeps.models.fields import Coupling, Field, coupling, field, values_of
+from agpeps.models.frozen import thawed
 from agpeps.models.lattice import Lattice, checked_lattice
 from agpeps.models.local import LocalBasis
 from agpeps.models.model import Model
@@ -103,12 +104,21 @@ class NamedModel(Model):
     ) -> None:
         """Add the fields to `site_terms`. `settled` has the arguments whose values followed from others."""
         lattice, values = given.lattice, dict(given) | settled
-        vars(self).update({key: values[key] for key in self.keys})
+        self._freeze(**{key: values[key] for key in self.keys}, _arguments=dict(given))
         fields = terms.field_terms(local, given.site_values("mu"), given.site_values("h"))
         Model.__init__(self, lattice, local, *sector, fields + site_terms, dict(zip(terms.pairs(lattice), pair_terms)))
 
+    def _changed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """A filling that is given in one way replaces one that was given in the other."""
+        filling: dict[str, int | None] = {}
+        if "up" in self.keys and changes.get("electrons") is not None:
+            filling = {"up": None, "down": None}
+        elif {"up", "down"} & set(changes):
+            filling = {"electrons": None, "up": vars(self)["up"], "down": vars(self)["down"]}
+        return super()._changed(filling | changes)
+
     def describe(self) -> dict[str, Any]:
-        values = {key: getattr(self, key) for key in ("name", "rows", "cols", *self.keys)}
+        values = {key: thawed(getattr(self, key)) for key in ("name", "rows", "cols", *self.keys)}
         return {key: value for key, value in values.items() if value or key not in _OMITTED_AT_ZERO}
 
     def __repr__(self) -> str:

@@ -41,7 +41,7 @@ def make_gates(backend: Backend, model: Model, symmetry: str, dt: float, dtype: 
     leg = model.basis.leg(symmetry)
     shared: dict[bytes, GrassmannTensor] = {}
     gates = {}
-    for bond, term in (model.bond_hamiltonians() | model.diagonal_terms).items():
+    for bond, term in (model.bond_hamiltonians() | model.far_terms).items():
         if term.tobytes() not in shared:
             energies, vectors = np.linalg.eigh(term)
             matrix = (vectors * np.exp(-dt * (energies - energies[0]))) @ vectors.conj().T

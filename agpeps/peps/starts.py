@@ -35,7 +35,7 @@ def sensible_patterns(model: Model) -> list[str]:
     """The patterns worth racing: those that differ by more than a symmetry of the model."""
     lattice = model.lattice
     patterns = ["neel"]
-    if min(lattice) > 1 and (model.electrons != lattice.sites if _has_moments(model) else model.diagonal_terms):
+    if min(lattice) > 1 and (model.electrons != lattice.sites if _has_moments(model) else model.far_terms):
         terms = model.site_terms, np.abs(list(model.bond_terms.values())).round(12)
         mirrored = model.rows == model.cols and all((own == own[:1]).all() for own in terms)
         patterns += [name for name in STRIPES if not (name == "horizontal" and mirrored)]

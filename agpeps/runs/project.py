@@ -83,7 +83,7 @@ class ProjectRun(Run[ProjectOptions]):
     @classmethod
     def need(cls, team: Team, model: Model, size: Size, options: ProjectOptions) -> Need:
         walkers, accuracy = options.walker_count(team.comm.size), options.accuracy(size.D)
-        sampling = contraction_need(team, size, accuracy, walkers, changes=bool(model.diagonal_terms))
+        sampling = contraction_need(team, size, accuracy, walkers, changes=bool(model.far_terms))
         check = contraction_need(team, size, truncation.finer(accuracy), checked_samples(limits.SAMPLES, walkers))
         held = max(walkers, 128) * (400.0 + 200 * options.rounds) * (size.lattice.sites + 10)
         return Need(dict.fromkeys(sampling.parts, max(sampling.total, check.total))).plus(f"walkers = {walkers}", held)
@@ -97,7 +97,7 @@ class ProjectRun(Run[ProjectOptions]):
             correlated = 0.3 / probe.model.energy_scale() / options.dt  # sweeps per independent window
             samples = min(samples, max(correlated, 1) * variance / options.target_error**2)
         sweeps = (samples + walkers * _COARSER * (options.rounds + 1)) * (1 + 1 / _COARSER)
-        hopping = 1.8 if probe.model.diagonal_terms else 1.1  # a sweep of hops over a sample
+        hopping = 1.8 if probe.model.far_terms else 1.1  # a sweep of hops over a sample
         return probe.sweeps(size, options, walkers, hopping * sweeps + 4 * checked_samples(samples, walkers))
 
     @staticmethod

@@ -26,7 +26,7 @@ def _walkers(team: Team, options: SampleOptions) -> int:
 
 def need(team: Team, model: Model, size: Size, options: SampleOptions) -> Need:
     walkers = _walkers(team, options)
-    sampling = contraction_need(team, size, options.accuracy(size.D), walkers, changes=bool(model.diagonal_terms))
+    sampling = contraction_need(team, size, options.accuracy(size.D), walkers, changes=bool(model.far_terms))
     return sampling.plus(f"samples = {options.samples}", 10.0 * size.lattice.sites * max(options.samples, walkers))
 
 

@@ -83,7 +83,7 @@ def hopping_of(backend: Backend, model: Model, dt: float, complex_: bool) -> Hop
 def _diagonal_hops(model: Model, dt: float) -> tuple[int, Strings]:
     """Their number, and a string for each element. Its output is its hop, so a walker has one link per hop at most."""
     hops, strings = 0, []
-    for pair, term in model.diagonal_terms.items():
+    for pair, term in model.far_terms.items():
         partners, places = pairings(term), tuple(map(model.lattice.place, pair))
         for state, hop in np.argwhere(partners != np.arange(len(term))[:, None]):
             element = np.zeros_like(term)

@@ -39,7 +39,7 @@ class Terms:
         self._bond_diagonal = np.array([term.diagonal().real for term in model.pair_terms.values()]).reshape(
             -1, self.size**2
         )
-        self.crossing = _crossing(model) if model.diagonal_terms else None
+        self.crossing = _crossing(model) if model.far_terms else None
         """What the terms on the plaquettes' diagonals change. They lie in no row and no column."""
         numbers = np.arange(model.lattice.sites).reshape(model.lattice)
         lines = [list(pairwise(line)) for line in (*numbers.tolist(), *numbers.T.tolist())]
@@ -87,7 +87,7 @@ def _off_diagonal(model: Model, bonds: list[Bond]) -> tuple[np.ndarray, np.ndarr
 def _crossing(model: Model) -> Strings:
     terms = (
         (0, term)
-        for pair, matrix in model.diagonal_terms.items()
+        for pair, matrix in model.far_terms.items()
         for term in terms_of_matrix(
             model.basis, tuple(map(model.lattice.place, pair)), matrix - np.diag(matrix.diagonal())
         )

@@ -10,6 +10,7 @@ from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy, sectors_of
 from agpeps.kernels.portable import site
 from agpeps.models.local import SPINFUL
+from agpeps.models.model import Model
 from agpeps.peps import exact
 from agpeps.sampling.sampler import Sampler
 
@@ -126,10 +127,11 @@ def test_a_missing_block_or_a_wrong_sector_gives_zero(quick_backend):
 def test_complex_hopping_gives_exact_local_energies(quick_backend):
     model, t = disordered(1, 2, 1, 1), 0.6 + 0.8j
     forwards = -t * sum(SPINFUL.basis.product(c.T, c) for c in map(SPINFUL.operators.get, ("c_up", "c_down")))
-    model.bond_terms[0, 1] = forwards + forwards.conj().T
+    plain = model
+    model = Model(model.lattice, SPINFUL, 2, 0, model.site_terms, {(0, 1): forwards + forwards.conj().T})
     state = random_state(model, 5, complex_=True)
-    configs, psi = exact_in_sector(state, model)
-    expected = oracles.sector_hamiltonian(model, {(0, 1): t}) @ psi / psi
+    configs, psi = exact_in_sector(state, plain)
+    expected = oracles.sector_hamiltonian(plain, {(0, 1): t}) @ psi / psi
     assert abs(expected.imag).max() > 0.1
     np.testing.assert_allclose(
         standing(on(quick_backend, state), model, configs, Accuracy(12)).energies[:, 0], expected

@@ -8,6 +8,7 @@ import agpeps
 from agpeps.api.state import peps_of
 from agpeps.arrays.forms import SWITCH
 from agpeps.arrays.registry import get_backend
+from agpeps.models.model import Model
 from agpeps.peps import exact, starts
 from agpeps.peps.evolution import schedule
 
@@ -59,8 +60,9 @@ def test_an_odd_random_state_has_a_norm_and_survives():
 
 def test_a_bond_without_a_term():
     model = disordered(2, 2, 2, 1)
-    del model.bond_terms[0, 2]
-    found = oracles.energy_of(agpeps.simple_update(model, 16, start="neel").wavefunction(), model, {(0, 2): 0})
+    terms = {bond: term for bond, term in model.bond_terms.items() if bond != (0, 2)}
+    cut = Model(model.lattice, model.local, model.particles, model.spin, model.site_terms, terms)
+    found = oracles.energy_of(agpeps.simple_update(cut, 16, start="neel").wavefunction(), model, {(0, 2): 0})
     assert found == pytest.approx(oracles.ground_energy(model, {(0, 2): 0}), abs=1e-4)
 
 

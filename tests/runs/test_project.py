@@ -69,7 +69,7 @@ def test_a_sweep_is_each_hop_in_turn_by_its_exact_chance():
     model, dt, count = agpeps.Spinless(2, 2, electrons=1, t2=0.7, flux=0.1), 0.6, 20_000
     state = random_state(model, 3, complex_=True, seed=3)
     psi, chain = amplitudes(state, np.eye(4, dtype=int).reshape(4, 2, 2)), np.eye(4)
-    for i, j in [(0, 1), (2, 3), (0, 2), (1, 3), *model.diagonal_terms]:
+    for i, j in [(0, 1), (2, 3), (0, 2), (1, 3), *model.far_terms]:
         rate = max(0, -(model.pair_terms[i, j][2, 1] * psi[j] / psi[i]).real)
         generator = np.zeros((4, 4))
         generator[np.ix_([i, j], [i, j])] = np.outer([rate, -rate * abs(psi[i] / psi[j]) ** 2], [-1, 1])
