@@ -61,7 +61,7 @@ def printable(text: str, *, lines: bool = False) -> str:
 
 
 def csv_bytes(rows: Iterable[Mapping[str, Any]]) -> bytes:
-    """A table with a column for each key. An apostrophe goes before text that a spreadsheet would take for a formula."""
+    """A table with a column for each key. An apostrophe goes before text that a spreadsheet would evaluate."""
     rows, text = list(rows), io.StringIO()
     columns = list(dict.fromkeys(key for row in rows for key in row))
     cells = [columns, *([row.get(key) for key in columns] for row in rows)]
