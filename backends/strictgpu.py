@@ -5,20 +5,28 @@ speed, or about CUDA itself.
 
 - An array converts to nothing implicitly: no `__array__`, `bool`, `float` or `int`. Only `.get()` reaches the host.
 - It mixes with no host array, whether as an operand or as an index.
+- It lies on one of the `gpus`, and is computed with only while that is the thread's current one.
+- A GPU has limited memory, and a pool that keeps what is freed. `room` narrows it.
 - Only the functions and methods listed here exist, and each call is logged with its arguments, so that tests can
   bind it against the real package.
-- Solvers fail silently, as CuPy's do. Here they leave NaN.
-- `counts` tallies uploads, downloads, calls, and the matrices that CuPy would decompose one at a time.
+- A solver that fails returns finite nonsense, unless `errstate` asks for an error. `failures` makes one fail.
+- `counts` tallies "calls", "launches", "waits", "uploads", "downloads", and the matrices that CuPy would decompose
+  one at a time ("looped").
 
-Use it as `backend="strictgpu"`, with this folder on the Python path.
+Launches follow CuPy 14's source. A view costs none, and any other call one, except as the `_launches` functions say.
+A call of cuBLAS or cuSOLVER counts as one. The host waits for each download, and for each solver that is checked.
+
+Use it as `backend="strictgpu"`, with this folder on the Python path. STRICTGPU_DEVICES sets the number of GPUs.
 """
 
 import math
 import operator
+import os
 import sys
+import threading
 from collections import Counter
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -30,38 +38,152 @@ from agpeps.arrays.libraries import CupyBackend
 counts: Counter[str] = Counter()
 calls: set[tuple[str, int, tuple[str, ...]]] = set()
 """Each distinct call, as its name within CuPy, its number of positional arguments, and its keywords."""
+failures: dict[str, Iterator[bool]] = {}
+"""[solver]: whether each of its next calls fails."""
 
-free_bytes = 1 << 30
+
+# Devices and their memory
 
 
-def _unwrap(value: Any) -> Any:
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Gpu:
+    """Arrays take `used` bytes. The pool holds `pooled`, those included, and the driver counts all of it as taken."""
+
+    def __init__(self, number: int) -> None:
+        self.id, self.pci_bus_id = number, f"0000:{number:02x}:00.0"
+        self.total, self.used, self.pooled = 1 << 30, 0, 0
+
+
+gpus = [Gpu(number) for number in range(int(os.environ.get("STRICTGPU_DEVICES", "1")))]
+
+
+class _Thread(threading.local):
+    device = 0
+    linalg = "ignore"
+
+
+_thread = _Thread()
+
+
+@contextmanager
+def _setting(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+def room(free: int, device: int = 0) -> Any:
+    """A context in which so many bytes are free at first. `gpus[device].pooled` then rises to the peak of its use."""
+    gpu = gpus[device]
+    gpu.pooled = gpu.used
+    return _setting(gpu, "total", gpu.used + free)
+
+
+class _Allocation:
+    """An array and its views share one."""
+
+    size = 0
+
+    def __init__(self, size: int) -> None:
+        gpu = self.gpu = gpus[_thread.device]
+        if gpu.used + size > gpu.total:
+            raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes (allocated so far: {gpu.used:,} bytes).")
+        self.size = size
+        gpu.used += size
+        gpu.pooled = gpu.used if gpu.used > gpu.pooled else gpu.pooled
+
+    def __del__(self) -> None:
+        self.gpu.used -= self.size
+
+
+class Device:
+    def __init__(self, number: int) -> None:
+        calls.add(("cuda.Device", 1, ()))
+        self._number, self.pci_bus_id = number, gpus[number].pci_bus_id
+
+    def __enter__(self) -> None:
+        self._before, _thread.device = _thread.device, self._number
+
+    def __exit__(self, *error: Any) -> None:
+        _thread.device = self._before
+
+
+def _runtime(name: str, answer: Callable[[Gpu], Any]) -> Callable[[], Any]:
+    def call() -> Any:
+        calls.add((name, 0, ()))
+        return answer(gpus[_thread.device])
+
+    return call
+
+
+cuda = SimpleNamespace(
+    Device=Device,
+    nvrtc=SimpleNamespace(getVersion=_runtime("cuda.nvrtc.getVersion", lambda _: (12, 0))),
+    runtime=SimpleNamespace(
+        CUDARuntimeError=RuntimeError,
+        getDeviceCount=_runtime("cuda.runtime.getDeviceCount", lambda _: len(gpus)),
+        memGetInfo=_runtime("cuda.runtime.memGetInfo", lambda gpu: (gpu.total - gpu.pooled, gpu.total)),
+    ),
+)
+get_default_memory_pool = _runtime(
+    "get_default_memory_pool", lambda gpu: SimpleNamespace(free_bytes=lambda: gpu.pooled - gpu.used)
+)
+
+
+# Arrays
+
+
+def _unwrap(value: Any, found: list["ndarray"]) -> Any:
     if isinstance(value, ndarray):
+        found.append(value)
         return value._data
     if isinstance(value, np.ndarray):
         raise TypeError("a host array was mixed with device arrays")
     if isinstance(value, tuple | list):
-        return type(value)(map(_unwrap, value))
+        return type(value)(_unwrap(own, found) for own in value)
     return value
 
 
-def _wrap(value: Any) -> Any:
+def _launch(count: int, operands: list["ndarray"]) -> None:
+    for array in operands:
+        if array.device.id != _thread.device:
+            raise ValueError(f"an array on device {array.device.id} was used while device {_thread.device} is current")
+    counts["launches"] += count
+
+
+def _fresh(value: Any) -> Any:
+    """Results are in C order, whatever that of the operands."""
     if isinstance(value, tuple):
-        return tuple(map(_wrap, value))
-    return ndarray(np.asarray(value))
+        return tuple(map(_fresh, value))
+    data = np.asarray(value, order="C")
+    return ndarray(data, _Allocation(data.nbytes))
 
 
-def _log(name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+def _computed(function: Callable[..., Any], arguments: Any, keywords: dict[str, Any], launches: Any = None) -> Any:
     counts["calls"] += 1
-    calls.add((name, len(arguments), tuple(sorted(keywords))))
+    operands: list[ndarray] = []
+    arguments = _unwrap(arguments, operands)
+    result = function(*arguments, **{key: _unwrap(value, operands) for key, value in keywords.items()})
+    first = operands[0]._data
+    if isinstance(result, np.ndarray) and (result is first or np.may_share_memory(result, first)):
+        return ndarray(result, operands[0]._allocation)
+    _launch(launches(*arguments) if launches else 1, operands)
+    return _fresh(result)
 
 
-def _offer(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+def _offer(name: str, function: Callable[..., Any], launches: Any = None) -> Callable[..., Any]:
     def on_device(*arguments: Any, **keywords: Any) -> Any:
-        _log(name, arguments, keywords)
+        calls.add((name, len(arguments), tuple(sorted(keywords))))
         leading = arguments[0] if isinstance(arguments[0], tuple | list) else arguments[:1]
         if not all(isinstance(array, ndarray) for array in leading):
             raise TypeError(f"{name} needs device arrays")
-        return _wrap(function(*_unwrap(arguments), **{key: _unwrap(value) for key, value in keywords.items()}))
+        return _computed(function, arguments, keywords, launches)
 
     return on_device
 
@@ -69,31 +191,34 @@ def _offer(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
 class ndarray:
     __array_ufunc__ = None
     __hash__ = None
-    device = SimpleNamespace(id=0)
 
-    def __init__(self, data: np.ndarray) -> None:
-        self._data = data
+    def __init__(self, data: np.ndarray, allocation: _Allocation) -> None:
+        self._data, self._allocation = data, allocation
 
     shape = property(lambda self: self._data.shape)
     ndim = property(lambda self: self._data.ndim)
     dtype = property(lambda self: self._data.dtype)
     nbytes = property(lambda self: self._data.nbytes)
+    device = property(lambda self: self._allocation.gpu)
 
     def get(self) -> np.ndarray:
-        _log("ndarray.get", (self,), {})
-        counts["downloads"] += 1
+        calls.add(("ndarray.get", 1, ()))
+        counts.update(("calls", "downloads", "waits"))
         return self._data.copy()
 
     def __getitem__(self, index: Any) -> "ndarray":
-        if any(isinstance(part, list) for part in (index if isinstance(index, tuple) else (index,))):
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(isinstance(part, list) for part in parts):
             raise TypeError("a host list as an index would be uploaded at every call")
-        return _wrap(self._data[_unwrap(index)])
+        if any(isinstance(part, ndarray | np.ndarray) for part in parts):
+            return _computed(operator.getitem, (self, index), {})
+        return ndarray(np.asarray(self._data[index]), self._allocation)
 
     def __len__(self) -> int:
         return len(self._data)
 
     def __iter__(self) -> Any:
-        return map(_wrap, self._data)
+        return map(self.__getitem__, range(len(self)))
 
     def _refuse(self, *arguments: Any, **keywords: Any) -> Any:
         raise TypeError("implicit conversion of a device array: use .get()")
@@ -101,12 +226,30 @@ class ndarray:
     __array__ = __bool__ = __float__ = __int__ = __complex__ = __index__ = _refuse
 
 
-def _operator(function: Callable[..., Any], *, reflected: bool = False) -> Callable[..., Any]:
+def _matmul_launches(a: np.ndarray, b: np.ndarray) -> int:
+    """Stacks are first made contiguous and of one type. To broadcast, each axis takes three tables of pointers."""
+    axes = np.maximum(a.ndim, b.ndim).item() - 2
+    if axes <= 0:
+        return 1
+    copies = [not own.flags.c_contiguous or own.dtype != np.result_type(a, b) for own in (a, b)].count(True)
+    return 1 + copies + 3 * axes * (math.prod(a.shape[:-2]) != math.prod(b.shape[:-2]))
+
+
+def _joining_launches(arrays: Any, *axis: int) -> int:
+    """Each array is copied apart, unless they are many and small. Then tables are uploaded for one kernel."""
+    if len(arrays) <= 8 or np.mean([own.nbytes for own in arrays]) >= 2 << 20:
+        return len(arrays)
+    return 2 if all(own.flags.c_contiguous and own.shape == arrays[0].shape for own in arrays) else 4
+
+
+def _operator(function: Callable[..., Any], *, reflected: bool = False, in_place: bool = False) -> Callable[..., Any]:
     def apply(*operands: Any) -> Any:
         if not all(isinstance(operand, ndarray | np.ndarray) or np.isscalar(operand) for operand in operands):
             return NotImplemented
-        counts["calls"] += 1
-        return _wrap(function(*_unwrap(operands[::-1] if reflected else operands)))
+        if in_place:
+            _launch(1, [operand for operand in operands if isinstance(operand, ndarray)])
+        launches = _matmul_launches if function is operator.matmul else None
+        return _computed(function, operands[::-1] if reflected else operands, {}, launches)
 
     return apply
 
@@ -115,21 +258,28 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
     setattr(ndarray, f"__{_name}__", _operator(getattr(operator, f"__{_name}__")))
     setattr(ndarray, f"__r{_name}__", _operator(getattr(operator, f"__{_name}__"), reflected=True))
 for _name in ("iadd", "isub", "imul", "eq", "ne", "lt", "le", "gt", "ge", "neg"):
-    setattr(ndarray, f"__{_name}__", _operator(getattr(operator, _name)))
+    setattr(ndarray, f"__{_name}__", _operator(getattr(operator, _name), in_place=_name[0] == "i"))
 for _name in ("astype", "diagonal", "reshape"):
     setattr(ndarray, _name, _offer(f"ndarray.{_name}", getattr(np.ndarray, _name)))
 
-for _name in (
-    *("abs", "broadcast_to", "concatenate", "conj", "exp", "log", "max", "real", "sqrt"),
-    *("stack", "sum", "swapaxes", "take", "transpose", "where"),
-):
+for _name in ("abs", "broadcast_to", "conj", "exp", "log", "max", "real", "sqrt", "sum", "swapaxes", "take"):
     setattr(sys.modules[__name__], _name, _offer(_name, getattr(np, _name)))
+transpose, where = _offer("transpose", np.transpose), _offer("where", np.where)
+concatenate, stack = (_offer(own.__name__, own, _joining_launches) for own in (np.concatenate, np.stack))
 
 
 def asarray(array: Any) -> ndarray:
-    _log("asarray", (array,), {})
-    counts["uploads"] += 1
-    return ndarray(np.array(array))
+    calls.add(("asarray", 1, ()))
+    counts.update(("calls", "uploads", "launches"))
+    return _fresh(np.array(array))
+
+
+# Solvers
+
+
+def _solver_launches(name: str, matrices: np.ndarray) -> int:
+    """Each copies its input. `cholesky` also makes pointers and clears a triangle; `inv` takes two routines."""
+    return {"cholesky": 1 + matrices.ndim, "inv": 5 if matrices.ndim > 2 else 6}.get(name, 3)
 
 
 def _solver(name: str) -> Callable[..., Any]:
@@ -139,39 +289,27 @@ def _solver(name: str) -> Callable[..., Any]:
         rows, columns = matrices.shape[-2:]
         if name == "qr" or (name == "svd" and (rows > 32 or columns > 32)):
             counts["looped"] += math.prod(matrices.shape[:-2])
+        counts["waits"] += _thread.linalg == "raise"
         try:
+            if name in failures and next(failures[name], False):
+                raise np.linalg.LinAlgError(f"{name} was made to fail")
             return function(matrices, *arguments, **keywords)
         except np.linalg.LinAlgError:
-            result = function(
-                np.zeros_like(matrices) + np.eye(rows, columns, dtype=matrices.dtype), *arguments, **keywords
-            )
-            return tuple(part * np.nan for part in result) if isinstance(result, tuple) else result * np.nan
+            if _thread.linalg == "raise":
+                raise
+        if name == "cholesky":  # it works in place, and has stopped
+            return np.tril(np.nan_to_num(matrices))
+        return function(np.zeros_like(matrices) + np.eye(rows, columns, dtype=matrices.dtype), *arguments, **keywords)
 
-    return _offer(f"linalg.{name}", solve)
+    return _offer(f"linalg.{name}", solve, lambda matrices, *_: _solver_launches(name, matrices))
 
 
 linalg = sys.modules[f"{__name__}.linalg"] = ModuleType(f"{__name__}.linalg")
 for _name in ("cholesky", "eigh", "inv", "qr", "solve", "svd"):
     setattr(linalg, _name, _solver(_name))
 
-
-def _runtime(name: str, answer: Callable[[], Any]) -> Callable[..., Any]:
-    def call(*arguments: Any) -> Any:
-        calls.add((name, len(arguments), ()))
-        return answer()
-
-    return call
-
-
-cuda = SimpleNamespace(
-    Device=_runtime("cuda.Device", nullcontext),
-    runtime=SimpleNamespace(
-        CUDARuntimeError=RuntimeError,
-        getDeviceCount=_runtime("cuda.runtime.getDeviceCount", lambda: 1),
-        memGetInfo=_runtime("cuda.runtime.memGetInfo", lambda: (free_bytes, free_bytes)),
-    ),
-)
-get_default_memory_pool = _runtime("get_default_memory_pool", lambda: SimpleNamespace(free_bytes=lambda: 0))
+cupyx = sys.modules[f"{__name__}x"] = ModuleType(f"{__name__}x")
+cupyx.errstate = lambda *, linalg: _setting(_thread, "linalg", linalg)
 
 
 class StrictBackend(CupyBackend):

@@ -54,7 +54,7 @@ def test_batches_follow_free_memory_and_change_no_result(monkeypatch):
     state, model = updated(3, 3, 4, 3, 4)
     found = []
     for free in (1 << 30, 1 << 19):
-        monkeypatch.setattr(strictgpu, "free_bytes", free)
+        monkeypatch.setattr(get_backend("strictgpu"), "free_bytes", lambda free=free: free)
         monkeypatch.setattr("agpeps.api.call.require_memory", lambda *_: None)
         strictgpu.counts.clear()
         result = agpeps.measure(state, model, samples=32, warmup=1, seed=1, precision="double", backend="strictgpu")
