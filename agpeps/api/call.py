@@ -15,7 +15,7 @@ from agpeps.models.model import Model
 from agpeps.parallel.communicator import Communicator
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
-from agpeps.runs.memory import Need, require_memory
+from agpeps.runs.memory import Need, naming_the_setting, require_memory
 from agpeps.runs.options import Sampling
 from agpeps.runs.run import Run
 from agpeps.sampling import streams
@@ -76,8 +76,9 @@ def checked_call(
             peps.check_fits(model)
         size = Size.of(peps) if peps else None
         options = options.settled(model, size)
-        require_memory(team, need(team, model, size, options))
-    with team.active():
+        planned = need(team, model, size, options)
+        require_memory(team, planned)
+    with naming_the_setting(planned), team.active():
         seed = comm.broadcast(streams.fresh_seed() if options.seed is None else options.seed)
         yield Call(team, peps and _finite(peps.to(backend)), model, options, seed)
 

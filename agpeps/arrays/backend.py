@@ -1,17 +1,17 @@
 """What agpeps needs from an array library, beyond its autoray namespace."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import autoray
 import numpy as np
-import psutil
 from threadpoolctl import ThreadpoolController
 
+from agpeps.arrays.host import host_free_bytes
 from agpeps.errors import NumericalError
 
 Array = Any
@@ -93,6 +93,10 @@ class Backend:
         """The array outside any graph for automatic differentiation."""
         return array
 
+    def _unchecked_cholesky(self, matrices: Array) -> Array:
+        """The lower factor, without waiting for the device. After a failure it may hold anything."""
+        return self.xp.linalg.cholesky(matrices)
+
     def cholesky_with_inverse(self, gram: Array) -> tuple[Array, Array]:
         """The upper triangular R with R† R = `gram`, and 1 / R."""
         factor = self.adjoint(self.xp.linalg.cholesky(gram))
@@ -153,9 +157,20 @@ class Backend:
         return host_free_bytes()
 
     def memory_share(self, ranks: int) -> float:
-        """The free bytes of each of the `ranks` ranks on this node."""
-        kind = self.device.partition(":")[0]
-        return self.free_bytes() / -(-ranks // sum(device.startswith(kind) for device in self.devices()))
+        """The free bytes of each of the `ranks` ranks that use this device."""
+        if self.device == "cpu":
+            return min(self.free_bytes(), host_free_bytes(ranks))
+        own = self._cached_bytes()
+        return own + (self.free_bytes() - own) / ranks
+
+    def _cached_bytes(self) -> int:
+        """The part of `free_bytes` that the library has taken from the driver, and so is free to no other rank."""
+        return 0
+
+    def _hardware(self) -> str:
+        """A name for the GPU that holds for all processes of its node."""
+        number, visible = int(self.device.partition(":")[2] or 0), os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+        return visible[number] if number < len(visible) and visible[number] else str(number)
 
     def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
         """Walkers per batch, if one step's largest array takes `step_bytes` and a walker holds `walker_bytes`."""
@@ -163,7 +178,11 @@ class Backend:
 
     def device_batch_size(self, walker_bytes: int) -> int:
         """Walkers that fill half of the free memory, rounded down to a power of two so that runs repeat."""
-        return 1 << max(0, (self.free_bytes() // (2 * walker_bytes)).bit_length() - 1)
+        return filling_half(self.free_bytes(), walker_bytes)
+
+
+def filling_half(free: float, walker_bytes: int) -> int:
+    return 1 << max(0, max(0, int(free // (2 * walker_bytes))).bit_length() - 1)
 
 
 _instances: dict[tuple[type, str, str], Backend] = {}
@@ -198,22 +217,3 @@ def dtype_for(*, complex_: bool, precision: str = "double") -> str:
     if precision == "double":
         return "complex128" if complex_ else "float64"
     return "complex64" if complex_ else "float32"
-
-
-def host_free_bytes() -> int:
-    """Free main memory, within the limit that a batch system or container has set for this process."""
-    free = int(psutil.virtual_memory().available)
-    try:
-        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    except OSError:
-        return free
-    for _, controller, place in groups:
-        if controller in ("", "memory"):
-            name = "memory.limit_in_bytes" if controller else "memory.max"
-            group = Path("/sys/fs/cgroup", controller, place.lstrip("/"))
-            for folder in (group, *group.parents):
-                try:
-                    free = min(free, int((folder / name).read_text()) - psutil.Process().memory_info().rss)
-                except (OSError, ValueError):
-                    continue
-    return max(free, 0)

@@ -1,8 +1,9 @@
 """The four libraries that agpeps knows by name."""
 
 import importlib
+import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -10,6 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from agpeps.arrays.backend import Array, Backend, Function
+from agpeps.errors import InputError
+
+TOOLKIT = "CuPy's wheel needs a CUDA 12 toolkit beside it: load your cluster's, or run pip install 'cupy-cuda12x[ctk]'"
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 @cache
@@ -93,6 +98,17 @@ class TorchBackend(Backend):
     def detached(self, array: Array) -> Array:
         return array.detach()
 
+    # The forms without _ex wait for the device, to see whether they have failed.
+
+    def _unchecked_cholesky(self, matrices: Array) -> Array:
+        return self.torch.linalg.cholesky_ex(matrices)[0]
+
+    def cholesky_with_inverse(self, gram: Array) -> tuple[Array, Array]:
+        factor, failed = self.torch.linalg.cholesky_ex(gram, upper=True)
+        inverse, singular = self.torch.linalg.inv_ex(factor)
+        # The status stays on the device, as a NaN that the bond's singular values bring to the host.
+        return factor.masked_fill((failed | singular)[..., None, None] != 0, np.nan), inverse
+
     @contextmanager
     def limit_threads(self, count: int) -> Iterator[None]:
         before = self.torch.get_num_threads()
@@ -104,23 +120,45 @@ class TorchBackend(Backend):
             self.torch.set_num_threads(before)
 
     def free_bytes(self) -> int:
-        return super().free_bytes() if self.ragged else int(self.torch.cuda.mem_get_info(self.device)[0])
+        if self.ragged:
+            return super().free_bytes()
+        return int(self.torch.cuda.mem_get_info(self.device)[0]) + self._cached_bytes()
+
+    def _cached_bytes(self) -> int:
+        return int(self.torch.cuda.memory_reserved(self.device) - self.torch.cuda.memory_allocated(self.device))
+
+    def _hardware(self) -> str:
+        properties = self.torch.cuda.get_device_properties(self.device)
+        return str(properties.uuid) if hasattr(properties, "uuid") else super()._hardware()
 
     def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
         return super().batch_size(step_bytes, walker_bytes) if self.ragged else self.device_batch_size(walker_bytes)
 
 
+@cache
+def _started_jax() -> Any:
+    """JAX takes three quarters of each GPU when it starts, unless told otherwise. A user's own choice holds."""
+    jax, chosen = importlib.import_module("jax"), _PREALLOCATE in os.environ
+    os.environ.setdefault(_PREALLOCATE, "false")
+    try:
+        jax.local_devices()
+    finally:
+        if not chosen:
+            del os.environ[_PREALLOCATE]
+    return jax
+
+
 class JaxBackend(Backend):
     def __init__(self, name: str, device: str | None = None) -> None:
         super().__init__(name, device)
-        self.jax = importlib.import_module("jax")
+        self.jax = _started_jax()
         kind, _, number = self.device.partition(":")
         self._device = self.jax.local_devices(backend=kind)[int(number or 0)]
         self._compiled: dict[Any, Any] = {}
 
     @classmethod
     def devices(cls) -> list[str]:
-        found = importlib.import_module("jax").local_devices()
+        found = _started_jax().local_devices()
         return ["cpu", *(f"cuda:{i}" for i, device in enumerate(found) if device.platform == "gpu")]
 
     @classmethod
@@ -157,6 +195,10 @@ class JaxBackend(Backend):
         memory = self._device.memory_stats()
         return int(memory["bytes_limit"] - memory["bytes_in_use"]) if memory else super().free_bytes()
 
+    def _cached_bytes(self) -> int:
+        memory = self._device.memory_stats() or {}
+        return max(0, int(memory.get("pool_bytes", 0) - memory.get("bytes_in_use", 0)))
+
     def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
         if self.device == "cpu":
             return super().batch_size(step_bytes // 2, walker_bytes)
@@ -164,14 +206,21 @@ class JaxBackend(Backend):
 
 
 class CupyBackend(Backend):
-    """CuPy's solvers fail silently, so callers look for NaN where results reach the host anyway."""
+    """CuPy's solvers ignore their status by default, and may fail without a NaN. Within `scope` they raise."""
 
     module = "cupy"
 
     def __init__(self, name: str, device: str | None = None) -> None:
         super().__init__(name, device or "cuda:0")
         self.cupy = importlib.import_module(self.module)
+        self._errstate = importlib.import_module(f"{self.module}x").errstate
         self._number = int(self.device.partition(":")[2])
+        try:
+            self.cupy.cuda.nvrtc.getVersion()  # CuPy loads its libraries late, and compiles every kernel with this one
+        except (RuntimeError, OSError, ImportError) as error:
+            raise InputError(
+                f"backend {name!r} finds a GPU but no CUDA toolkit ({str(error).strip().splitlines()[0]}): {TOOLKIT}"
+            ) from None
 
     @classmethod
     def devices(cls) -> list[str]:
@@ -186,7 +235,7 @@ class CupyBackend(Backend):
         return f"cuda:{array.device.id}"
 
     def upload(self, array: np.ndarray) -> Array:
-        with self.scope():
+        with self.cupy.cuda.Device(self._number):
             return self.cupy.asarray(np.ascontiguousarray(array))
 
     def download(self, array: Array) -> np.ndarray:
@@ -195,12 +244,25 @@ class CupyBackend(Backend):
     def astype(self, array: Array, dtype: str) -> Array:
         return array.astype(dtype, copy=False)
 
-    def scope(self) -> AbstractContextManager[Any]:
-        return self.cupy.cuda.Device(self._number)
+    def _unchecked_cholesky(self, matrices: Array) -> Array:
+        with self._errstate(linalg="ignore"):
+            return self.xp.linalg.cholesky(matrices)
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        with self.cupy.cuda.Device(self._number), self._errstate(linalg="raise"):
+            yield
 
     def free_bytes(self) -> int:
         with self.scope():
-            return int(self.cupy.cuda.runtime.memGetInfo()[0] + self.cupy.get_default_memory_pool().free_bytes())
+            return int(self.cupy.cuda.runtime.memGetInfo()[0]) + self._cached_bytes()
+
+    def _cached_bytes(self) -> int:
+        with self.scope():
+            return int(self.cupy.get_default_memory_pool().free_bytes())
+
+    def _hardware(self) -> str:
+        return str(self.cupy.cuda.Device(self._number).pci_bus_id)
 
     def batch_size(self, step_bytes: int, walker_bytes: int) -> int:
         return self.device_batch_size(walker_bytes)

@@ -7,7 +7,7 @@ import autoray
 import numpy as np
 
 from agpeps.arrays.backend import Array, Backend, shared_backend
-from agpeps.arrays.libraries import CupyBackend, JaxBackend, NumpyBackend, TorchBackend
+from agpeps.arrays.libraries import TOOLKIT, CupyBackend, JaxBackend, NumpyBackend, TorchBackend
 from agpeps.errors import InputError, suggestion
 
 _EXTRAS = ("torch", "jax", "cupy")
@@ -40,7 +40,7 @@ def backend_class(name: str) -> type[Backend]:
         except ImportError as error:
             raise InputError(
                 f"backend {name!r} is not installed ({str(error).strip().splitlines()[0]}): "
-                f"run pip install '.[{name}]' in the agpeps source folder"
+                f"run pip install '.[{name}]' in the agpeps source folder" + f". {TOOLKIT}" * (name == "cupy")
             ) from None
     if name not in _classes:
         for entry in entry_points(group="agpeps.backends", name=name):
@@ -67,7 +67,9 @@ def get_backend(name: str = "numpy", device: str | None = None, *, local_rank: i
     kind = backend_class(name)
     usable = kind.devices()
     if not usable:
-        raise InputError(f"backend {name!r} finds no GPU: install an NVIDIA driver for CUDA 12, or use backend 'numpy'")
+        raise InputError(
+            f"backend {name!r} finds no GPU: install an NVIDIA driver for CUDA 12, or use backend 'numpy'. {TOOLKIT}"
+        )
     wanted = (device or usable[0].partition(":")[0]).lower().replace("gpu", "cuda")
     matches = [found for found in usable if wanted in (found, found.partition(":")[0])]
     if not matches:

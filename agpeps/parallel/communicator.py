@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from agpeps.arrays.devices import ran_out_of_memory
 from agpeps.errors import InputError, NumericalError, RankError, StopRequestedError
 
 Value = TypeVar("Value")
 
 MESSAGE_BYTES = 1 << 30
-_SHARED_ERRORS = (RankError, InputError, NumericalError, StopRequestedError)
+_SHARED_ERRORS = (RankError, InputError, MemoryError, NumericalError, StopRequestedError)
 
 
 def usable_cores() -> set[int]:
@@ -49,6 +50,11 @@ class Communicator:
 
     def allgather(self, value: Value) -> list[Value]:
         return self._checked().allgather(value) if self._comm else [value]
+
+    def on_node(self, value: Value) -> list[Value]:
+        """The values of the ranks on this node."""
+        everyone = self.allgather(value)
+        return [everyone[rank] for rank, _ in self._peers]
 
     def broadcast(self, value: Value, root: int = 0) -> Value:
         return self._checked().bcast(value, root) if self._comm else value
@@ -101,4 +107,6 @@ class Communicator:
 
 
 def _kind(error: BaseException) -> int:
+    if ran_out_of_memory(error):
+        return _SHARED_ERRORS.index(MemoryError)
     return next((number for number, kind in enumerate(_SHARED_ERRORS) if isinstance(error, kind)), 0)

@@ -1,6 +1,7 @@
 """The cores of one rank, which share out independent pieces of work."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from threading import Event
 from typing import Any, TypeVar
 
 from agpeps.arrays.backend import Backend, keep_freed_memory
+from agpeps.arrays.devices import hardware
 from agpeps.errors import StopRequestedError
 from agpeps.parallel.communicator import Communicator
 
@@ -17,13 +19,17 @@ Value = TypeVar("Value")
 
 
 class Team:
-    """Where work runs: a backend, this rank's threads, and the other ranks."""
+    """Where work runs: a backend, this rank's threads, and the other ranks. All of them make it together."""
 
     def __init__(
         self, backend: Backend, comm: Communicator, threads: int | None = None, stop: Callable[[], bool] = lambda: False
     ) -> None:
         self.backend, self.comm, self.stop = backend, comm, stop
         self.threads = threads or comm.cores
+        own = hardware(backend)
+        self._sharers = comm.on_node(own).count(own)
+        self.largest_batch = sys.maxsize
+        """It is lowered when memory runs out."""
         self._pools: dict[int, ThreadPoolExecutor] = {}
         self._abandoned = Event()
 
@@ -46,6 +52,10 @@ class Team:
             yield self
         finally:
             self.comm = shared
+
+    def free_bytes(self) -> float:
+        """This rank's share of the free memory of its device."""
+        return self.backend.memory_share(self._sharers)
 
     def note(self, message: str, level: int = logging.WARNING) -> None:
         """Log something that all ranks know, once."""

@@ -1,12 +1,17 @@
 """Predicting the memory of a stage, and refusing one that cannot fit."""
 
 import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from agpeps.arrays.backend import dtype_for
 from agpeps.arrays.cache import CACHE_BYTES
+from agpeps.arrays.devices import has_own_memory, ran_out_of_memory
+from agpeps.arrays.host import host_free_bytes
 from agpeps.boundary.grid import Accuracy
 from agpeps.errors import InputError
 from agpeps.models.basis import Basis
@@ -22,14 +27,23 @@ PROCESS_BYTES = 200 << 20
 class Need(NamedTuple):
     """Bytes on one rank, by the setting that drives them."""
 
-    parts: dict[str, float]
+    parts: Mapping[str, float]
+    """On the backend's device."""
+    on_host: Mapping[str, float] = MappingProxyType({})
+
+    @property
+    def together(self) -> dict[str, float]:
+        return {key: self.parts.get(key, 0) + self.on_host.get(key, 0) for key in (*self.parts, *self.on_host)}
 
     @property
     def total(self) -> float:
-        return sum(self.parts.values())
+        return sum(self.together.values())
 
-    def plus(self, setting: str, size: float) -> "Need":
-        return Need(self.parts | {setting: size})
+    def plus(self, setting: str, size: float, *, on_device: float = 0) -> "Need":
+        """With `size` more bytes on the host, and perhaps more on the device."""
+        parts, on_host = dict(self.parts), dict(self.on_host)
+        parts[setting], on_host[setting] = parts.get(setting, 0) + on_device, on_host.get(setting, 0) + size
+        return Need(parts, on_host)
 
 
 def expected_size(model: Model, D: int, symmetry: str = "U1") -> Size:
@@ -71,7 +85,9 @@ def table_bytes(size: Size) -> int:
 
 def contraction_need(team: Team, size: Size, accuracy: Accuracy, walkers: int, *, changes: bool = False) -> Need:
     """The state, and what it takes to contract it for these many walkers, and perhaps for `changes` to them."""
-    need, most = footprint(team.backend, size, accuracy), batch_size(team.backend, size, accuracy)
+    need = footprint(team.backend, size, accuracy)
+    # On a GPU the batches take what the rest leaves, so one walker must fit.
+    most = 1 if has_own_memory(team.backend) else batch_size(team.backend, size, accuracy)
     batch = min(most, math.ceil(walkers / team.comm.size / team.workers))
     if changes:
         batch += (most if team.backend.ragged else batch) // 2
@@ -81,11 +97,38 @@ def contraction_need(team: Team, size: Size, accuracy: Accuracy, walkers: int, *
 
 def require_memory(team: Team, need: Need) -> None:
     """Refuse work that cannot fit, and name the setting that matters most."""
-    free = team.backend.memory_share(team.comm.local_size)
-    if need.total > free:
-        setting = max(need.parts, key=need.parts.__getitem__)
-        ranks = ", or use more ranks" if setting.startswith("samples") else ""
+    if has_own_memory(team.backend):
+        _require(need.parts, team.free_bytes(), f"on {team.backend.device}")
+        _require(need.on_host, host_free_bytes(team.comm.local_size), "on the host")
+    else:
+        _require(need.together, team.free_bytes(), "per rank")
+
+
+def _require(parts: Mapping[str, float], free: float, where: str) -> None:
+    if (total := sum(parts.values())) > free:
         raise InputError(
-            f"this needs about {need.total / 2**30:,.1f} GiB of memory per rank, and {free / 2**30:,.1f} GiB is free: "
-            f"lower {setting}{ranks}"
+            f"this needs about {_amount(total)} of memory {where}, and {_amount(free)} is free: {_way_out(parts)}"
         )
+
+
+def _amount(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.1f} MiB"
+
+
+def _way_out(parts: Mapping[str, float]) -> str:
+    setting = max(parts, key=parts.__getitem__)
+    return f"lower {setting}{', or use more ranks' if setting.startswith('samples') else ''}"
+
+
+@contextmanager
+def naming_the_setting(need: Need) -> Iterator[None]:
+    """If memory runs out all the same, in whichever library, raise a `MemoryError` that says what to lower."""
+    try:
+        yield
+    except Exception as error:
+        if not ran_out_of_memory(error):
+            raise
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        named = MemoryError(f"memory ran out ({cause}): {_way_out(need.together)}")
+        named.known_to_all_ranks = getattr(error, "known_to_all_ranks", False)  # type: ignore[attr-defined]
+        raise named from error

@@ -69,6 +69,11 @@ def footprint(backend: Backend, size: Size, accuracy: Accuracy) -> Footprint:
     return Footprint(step, boundaries + (long + 12) * step, 0, int(tables + blocks))
 
 
+def derivative_bytes(size: Size, accuracy: Accuracy) -> int:
+    """What one sample stores."""
+    return size.slice_width * np.dtype(dtype_for(complex_=size.complex_, precision=accuracy.precision)).itemsize
+
+
 def batch_size(backend: Backend, size: Size, accuracy: Accuracy) -> int:
     """The most walkers that one thread works on at once."""
     need = footprint(backend, size, accuracy)

@@ -1,15 +1,21 @@
 """The Markov chains. Every rank knows all walkers, and moves its own share of them."""
 
+import gc
+import logging
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from agpeps.arrays.backend import filling_half
+from agpeps.arrays.devices import has_own_memory, ran_out_of_memory
 from agpeps.errors import InputError, NumericalError
-from agpeps.parallel.team import Team
+from agpeps.parallel.team import Team, Value
 from agpeps.peps.gauge import likely_states
 from agpeps.sampling import streams
+from agpeps.sampling.footprint import Size, derivative_bytes, footprint
 from agpeps.sampling.sampler import Amplitudes, Sampler, Samples, Sweeps
 
 _PIECE_SECONDS = 1.0
@@ -35,8 +41,32 @@ def default_walkers(samples: int, sweeps: int, ranks: int, *, least: int, most: 
     return max(min(near, key=lambda count: count % 2, default=target), ranks)
 
 
+def in_batches(
+    team: Team, sampler: Sampler, function: Callable[[slice], Value], count: int, derivatives: int = 0
+) -> list[Value]:
+    """Map over batches of `count` walkers, each of which keeps the `derivatives` of so many samples.
+
+    If memory runs out, this rank starts again with smaller batches. No result depends on their size.
+    """
+    if has_own_memory(team.backend):
+        size = Size.of(sampler.peps)
+        kept = derivatives * derivative_bytes(size, sampler.accuracy)
+        walker = footprint(team.backend, size, sampler.accuracy).walker + kept
+        sampler.batch = min(sampler.batch, filling_half(team.free_bytes() - count * kept, walker))
+    while True:
+        sampler.batch = min(sampler.batch, team.largest_batch)
+        try:
+            return team.in_batches(function, count, sampler.batch)
+        except Exception as error:
+            if sampler.batch == 1 or not ran_out_of_memory(error):
+                raise
+        gc.collect()  # the traceback held the batch's arrays
+        team.largest_batch = max(1, min(sampler.batch, -(-count // team.workers)) // 2)
+        logging.getLogger("agpeps").warning("memory ran out; going on with batches of %d walkers", team.largest_batch)
+
+
 def amplitudes(team: Team, sampler: Sampler, configurations: np.ndarray) -> Amplitudes:
-    parts = team.in_batches(lambda own: sampler.amplitudes(configurations[own]), len(configurations), sampler.batch)
+    parts = in_batches(team, sampler, lambda own: sampler.amplitudes(configurations[own]), len(configurations))
     return Amplitudes(*map(np.concatenate, zip(*parts or [Amplitudes(np.zeros(0), np.zeros(0))])))
 
 
@@ -73,8 +103,9 @@ def walk(
     order = Sweeps(walkers.seed, walkers.sweeps, count, energies, derivatives, power, dt)
     own = team.comm.share(walkers.count)
     mine = walkers.configurations[own.start : own.stop]
-    parts = team.in_batches(
-        lambda some: sampler.run(mine[some], own.start + some.start, order), len(own), sampler.batch
+    kept = max(count, 1) * derivatives
+    parts = in_batches(
+        team, sampler, lambda some: sampler.run(mine[some], own.start + some.start, order), len(own), kept
     )
     everyone = [part for rank in team.comm.allgather([part[:-1] for part in parts]) for part in rank]
     samples = Samples._make([*map(np.concatenate, zip(*everyone)), [part.derivatives for part in parts]])
