@@ -43,6 +43,9 @@ def _short_runs_are_doubtful(monkeypatch, request):
     """Tests take few samples on purpose. Those about warnings read `result.warnings`, or ask for them."""
     paths = [str(request.config.rootpath / "backends"), os.environ.get("PYTHONPATH", "")]
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(filter(None, paths)))
+    # MPICH's ranks otherwise spin while they wait, on cores that the others need.
+    monkeypatch.setenv("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    monkeypatch.setenv("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "10")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", agpeps.AccuracyWarning)
         yield

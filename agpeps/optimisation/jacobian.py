@@ -16,7 +16,10 @@ from agpeps.peps.network import Peps
 _WIDE_SLICE = 64
 """For narrower slices it is cheaper to fill in the zeros than to mask a product."""
 
-_CHUNK = 4096
+
+def chunk_width(ranks: int) -> int:
+    """The columns that are in double precision at once. Several ranks are used for the largest problems."""
+    return 4096 if ranks == 1 else 1024
 
 
 class Columns:
@@ -62,7 +65,7 @@ class Jacobian:
         self.columns, self.comm, self.backend = columns, comm, columns.backend
         walkers, sweeps, sites = configurations.shape
         self.samples = walkers * sweeps
-        self._roots = np.ones(self.samples) if weights is None else np.sqrt(weights.ravel())
+        self.roots = np.ones(self.samples) if weights is None else np.sqrt(weights.ravel())
         own = comm.share(walkers)
         self.own = slice(own.start * sweeps, own.stop * sweeps)
         self._states = configurations.reshape(-1, sites).T
@@ -82,7 +85,7 @@ class Jacobian:
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         """sqrt(w) (x - <x>), from x for all samples."""
-        return self._roots * (values - np.mean(self._roots**2 * values))
+        return self.roots * (values - np.mean(self.roots**2 * values))
 
     def times(self, vector: Array) -> np.ndarray:
         """O v for all samples, on the host."""
@@ -97,7 +100,7 @@ class Jacobian:
     def adjoint_times(self, values: np.ndarray) -> Array:
         """O† x, from x for all samples."""
         backend, xp = self.backend, self.backend.xp
-        weighted = self._roots * (values - self._roots * np.mean(self._roots * values))
+        weighted = self.roots * (values - self.roots * np.mean(self.roots * values))
         own = backend.upload(weighted[self.own, None].conj().astype(self.columns.dtype))
         parts = [
             xp.swapaxes(sampled * own, 0, 1) @ self._site(span)
@@ -105,35 +108,50 @@ class Jacobian:
         ]
         return self._sum(backend.take(backend.conj(xp.concatenate(parts, axis=1)).reshape(-1), self.columns.place))
 
-    def gram(self) -> Array:
-        """O O†. The ranks swap their samples for a range of columns each, and add up their shares."""
-        backend, xp, comm = self.backend, self.backend.xp, self.comm
-        mine, stored = comm.share(self.columns.width), self._stored
-        if comm.size > 1:
-            host = backend.download(stored)
-            ranges = (comm.share(self.columns.width, rank) for rank in range(comm.size))
-            stored = backend.upload(np.concatenate(comm.exchange([host[:, part.start : part.stop] for part in ranges])))
-        total = backend.upload(np.zeros((self.samples,) * 2, self.columns.dtype))
+    def own_columns(self) -> Array:
+        """All samples, in this rank's share of the stored columns. The ranks swap their own samples for them."""
+        comm, width = self.comm, self.columns.width
+        if comm.size == 1:
+            return self._stored
+        host, shares = self.backend.download(self._stored), (comm.share(width, rank) for rank in range(comm.size))
+        parts = [host[:, share.start : share.stop].copy() for share in shares]
+        del host
+        parts = comm.exchange(parts)
+        return self.backend.upload(np.concatenate(parts))
+
+    def products(self, columns: Array, rows: slice) -> Array:
+        """What `own_columns` add to those rows of O O† before centring, from the column of the first row on."""
+        backend, xp, chunk = self.backend, self.backend.xp, chunk_width(self.comm.size)
+        mine, height = self.comm.share(self.columns.width), rows.stop - rows.start
+        total = backend.upload(np.zeros((height, self.samples - rows.start), self.columns.dtype))
         narrow: list[Array] = []
-        for states, (start, end) in zip(self._states, self.columns.spans):
-            for first in range(max(start, mine.start), min(end, mine.stop), _CHUNK):
-                last = min(first + _CHUNK, end, mine.stop)
-                block = backend.astype(stored[:, first - mine.start : last - mine.start], self.columns.dtype)
+        for states, (start, end) in zip(self._states[:, rows.start :], self.columns.spans):
+            for first in range(max(start, mine.start), min(end, mine.stop), chunk):
+                last = min(first + chunk, end, mine.stop)
+                block = backend.astype(
+                    columns[rows.start :, first - mine.start : last - mine.start], self.columns.dtype
+                )
                 if last - first < _WIDE_SLICE:
-                    narrow.append((self._one_hot(states)[:, :, None] * block[:, None, :]).reshape(self.samples, -1))
+                    narrow.append((self._one_hot(states)[:, :, None] * block[:, None, :]).reshape(len(states), -1))
                 else:
                     on_device = backend.upload(states)
-                    product = block @ backend.adjoint(block)
-                    product *= on_device[:, None] == on_device
+                    product = block[:height] @ backend.adjoint(block)
+                    product *= on_device[:height, None] == on_device
                     total += product
         for first in range(0, len(narrow), 32):
             block = xp.concatenate(narrow[first : first + 32], axis=1)
-            total += block @ backend.adjoint(block)
-        total = self._sum(total)
-        roots = backend.upload(self._roots.astype(self.columns.dtype)[:, None])
+            total += block[:height] @ backend.adjoint(block)
+        return total
+
+    def gram(self) -> tuple[Array, float]:
+        """O O† on a single rank, and what centring has taken from its trace."""
+        backend, xp = self.backend, self.backend.xp
+        total = self.products(self.own_columns(), slice(0, self.samples))
+        roots = backend.upload(self.roots.astype(self.columns.dtype)[:, None])
         shares = roots * roots / self.samples
-        total -= xp.swapaxes(shares, 0, 1) @ total
+        mean = xp.swapaxes(shares, 0, 1) @ total
+        total -= mean
         total -= total @ shares
         total *= roots
         total *= xp.swapaxes(roots, 0, 1)
-        return total
+        return total, self.samples * float(backend.download(mean @ shares).real[0, 0])

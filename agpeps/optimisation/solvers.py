@@ -6,15 +6,19 @@ import numpy as np
 
 from agpeps.arrays.backend import Array, Backend
 from agpeps.optimisation.jacobian import Jacobian
+from agpeps.optimisation.panels import Panels
 
 _MAX_ITERATIONS = 2000
 _SAMPLE_SPACE_LIMIT = 12_000
+_LEAST_SHIFT = 1e-10
+"""Of O O†. Identical samples leave only rounding errors in O and e, whose ratio would otherwise be taken for a step."""
 
 
 def cheaper_solver(samples: int, width: int) -> str:
     """Compare the n^2 width + 2 n^3 / 3 operations in sample space with the cost of conjugate gradients.
 
-    Those read the derivatives a few hundred times, and a read costs as much as some tens of operations.
+    Those read the derivatives a few hundred times, and a read costs as much as some tens of operations. The ranks
+    have no say, as the two solvers agree only to a tolerance, and results must not depend on the ranks.
     """
     return "minsr" if samples + 2 * samples**2 / (3 * width) < _SAMPLE_SPACE_LIMIT else "cg"
 
@@ -22,12 +26,19 @@ def cheaper_solver(samples: int, width: int) -> str:
 def in_sample_space(jacobian: Jacobian, energies: np.ndarray, shift: float) -> Array:
     """minSR: x = O† (O O† + n shift)^-1 e."""
     backend, n = jacobian.backend, jacobian.samples
-    gram = jacobian.gram()
-    # Rounding can make the matrix indefinite, so the shift never falls below its level.
+    energies = energies.astype(jacobian.columns.dtype)
+
+    def shift_for(trace: float, centred_away: float) -> float:
+        """Rounding can make the matrix indefinite, so the shift never falls below its level."""
+        return max(n * shift, 1e-12 * trace, 1e-13 * centred_away, _LEAST_SHIFT)
+
+    if jacobian.comm.size > 1:
+        return jacobian.adjoint_times(Panels(jacobian).solve(energies, shift_for))
+    gram, centred_away = jacobian.gram()
     trace = float(backend.download(backend.xp.sum(backend.xp.real(gram.diagonal(0, 0, 1)))))
-    gram += backend.upload(np.diag(np.full(n, max(n * shift, 1e-12 * trace, 1e-10))))
-    solution = backend.xp.linalg.solve(gram, backend.upload(energies.astype(jacobian.columns.dtype)[:, None]))
-    return jacobian.adjoint_times(jacobian.comm.broadcast(backend.download(solution)[:, 0]))
+    gram += backend.upload(np.diag(np.full(n, shift_for(trace, centred_away))))
+    solution = backend.xp.linalg.solve(gram, backend.upload(energies[:, None]))
+    return jacobian.adjoint_times(backend.download(solution)[:, 0])
 
 
 def matrix_free(
@@ -35,6 +46,7 @@ def matrix_free(
 ) -> Array:
     """Conjugate gradients, in which S is never formed."""
     backend, n = jacobian.backend, jacobian.samples
+    shift = max(shift, _LEAST_SHIFT / n)
     residual = direction = jacobian.adjoint_times(energies) / n
     solution, size = residual * 0, squared_norm(backend, residual)
     goal = tolerance**2 * size

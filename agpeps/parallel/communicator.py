@@ -64,12 +64,21 @@ class Communicator:
         return self._checked().alltoall(values) if self._comm else values
 
     def sum(self, array: np.ndarray) -> np.ndarray:
-        if not self._comm:
-            return array
+        return self._summed(array, None) if self._comm else array
+
+    def sum_on(self, root: int, array: np.ndarray) -> np.ndarray | None:
+        """The sum on that rank, and None on the others."""
+        total = self._summed(array, root) if self._comm else array.copy()
+        return total if self.rank == root else None
+
+    def _summed(self, array: np.ndarray, root: int | None) -> np.ndarray:
         flat = np.ascontiguousarray(array).reshape(-1)
         total, step, comm = np.empty_like(flat), MESSAGE_BYTES // array.itemsize, self._checked()
-        for start in range(0, len(flat), step):
-            comm.Allreduce(flat[start : start + step], total[start : start + step])
+        for part in (slice(start, start + step) for start in range(0, len(flat), step)):
+            if root is None:
+                comm.Allreduce(flat[part], total[part])
+            else:
+                comm.Reduce(flat[part], total[part], root=root)
         return total.reshape(array.shape)
 
     @contextmanager

@@ -17,8 +17,10 @@ from agpeps.errors import InputError
 from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
 from agpeps.models.model import Model
+from agpeps.optimisation.jacobian import chunk_width
+from agpeps.optimisation.panels import BAND, panel_height
 from agpeps.parallel.team import Team
-from agpeps.sampling.footprint import Size, batch_size, footprint
+from agpeps.sampling.footprint import Size, batch_size, derivative_bytes, footprint
 
 PROCESS_BYTES = 200 << 20
 """An interpreter with the libraries and the kernels loaded."""
@@ -93,6 +95,22 @@ def contraction_need(team: Team, size: Size, accuracy: Accuracy, walkers: int, *
         batch += (most if team.backend.ragged else batch) // 2
     working = min(team.workers, walkers) * (batch * need.walker + need.thread) + need.grids + table_bytes(size)
     return Need({f"chi = {accuracy.chi} or D = {size.D}": working + 2 * size.parameters * element_bytes(size)})
+
+
+def solving_bytes(
+    size: Size, accuracy: Accuracy, samples: int, ranks: int, *, in_sample_space: bool
+) -> tuple[float, float]:
+    """What the samples of a step of SR and its solver take of a rank's device, and of its host."""
+    wide, stored = element_bytes(size), samples / ranks * derivative_bytes(size, accuracy)
+    on_device = 2 * stored + samples / ranks * size.basis.size * size.lattice.sites * wide + 8 * size.parameters * wide
+    on_host = samples * (4.0 * size.lattice.sites + 200)
+    if in_sample_space:
+        on_device += 2 * samples * min(chunk_width(ranks), size.slice_width / ranks) * wide
+        if ranks == 1:
+            return on_device + 3.0 * samples**2 * wide, on_host
+        panels = samples * (samples / 2 / ranks + 2 * panel_height(samples, ranks)) * wide
+        return on_device + panels + 4 * samples * min(BAND, samples) * wide, on_host + panels + stored
+    return on_device, on_host
 
 
 def require_memory(team: Team, need: Need) -> None:

@@ -12,7 +12,7 @@ from support import COMMAND, command, job_text, mpiexec, numbers, raced, result_
 RACED = raced(job_text(steps=4, samples=160))
 
 
-def program(ranks, text):
+def program(ranks, text, **environment):
     prelude = """
 import warnings, numpy as np, agpeps
 from mpi4py import MPI
@@ -22,7 +22,11 @@ model = agpeps.Hubbard(2, 3, electrons=5, U=8)
 state = agpeps.simple_update(model, 3, start="neel", sweeps=9, comm=comm)
 """
     done = subprocess.run(
-        [*mpiexec(ranks), sys.executable, "-c", prelude + text], capture_output=True, text=True, timeout=200
+        [*mpiexec(ranks), sys.executable, "-c", prelude + text],
+        capture_output=True,
+        text=True,
+        timeout=200,
+        env=os.environ | environment,
     )
     assert done.returncode == 0, done.stderr
 
@@ -174,4 +178,47 @@ assert found.ranks == 2 and abs(found.energy - alone.energy) < 1e-8
 assert np.allclose(found.green, alone.green, atol=1e-8)
 assert abs(found.observables["hops"] - alone.observables["hops"]) < 1e-8
 """,
+    )
+
+
+def test_seven_ranks_give_the_step_of_one_with_every_solver():
+    """There are more panels than ranks, the last is short, and some ranks have no column of a site."""
+    program(
+        7,
+        """
+from agpeps.optimisation import jacobian, panels
+panels._HEIGHTS, panels.BAND, jacobian._WIDE_SLICE = (3, 3), 9, 3
+turned = state.with_parameters(state.parameters() * np.exp(0.3j * np.arange(len(state.parameters()))))
+cases = [(state, dict(solver="minsr")), (turned, dict(solver="minsr")), (state, dict(method="sgd"))]
+cases += [(state, dict(solver="cg", shift=30.0))]
+options = dict(steps=1, samples=26, walkers=13, warmup=1, seed=1, precision="double", threads=1)
+shared = [agpeps.optimize(own, model, comm=comm, **options | method).parameters() for own, method in cases]
+for (own, method), found in list(zip(cases, shared))[comm.rank :: comm.size]:
+    assert abs(found - agpeps.optimize(own, model, **options | method).parameters()).max() < 1e-10, method
+""",
+        AGPEPS_KERNELS="portable",  # at this size, loading the compiled form takes longer than the work
+    )
+
+
+def test_two_ranks_that_show_progress_finish_a_second_measurement_and_agree(tmp_path):
+    """Only rank 0 shows it, so a collective call that the display made would leave the ranks out of step."""
+    program(
+        2,
+        f"""
+import io, sys
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+stage = dict(do="measure", samples=64, walkers=8, warmup=2, precision="double", seed=1)
+stages = [stage | dict(target_error=1e-9), stage]
+sys.stdout = Terminal()
+_, found = agpeps.run(model, stages, state=state, out=r"{tmp_path}/out", comm=comm)
+shown, sys.stdout = sys.stdout.getvalue(), sys.__stdout__
+assert [f"[{{n}}/2] measure" in shown and "%  E/site" in shown for n in (1, 2)] == [comm.rank == 0] * 2, shown
+del stage["do"]
+again, alone = (agpeps.measure(state, model, comm=own, **stage) for own in (comm, None))
+assert len(set(comm.allgather(found.energy) + comm.allgather(again.energy))) == 1
+assert abs(found.energy - alone.energy) < 1e-9
+""",
+        TERM="xterm",
     )
