@@ -9,7 +9,7 @@ from agpeps.optimisation import optimiser
 @pytest.mark.parametrize("samples", [4, 7])
 @pytest.mark.parametrize("solver", ["minsr", "cg"])
 def test_identical_samples_and_no_shift_leave_the_state_as_it_was(monkeypatch, solver, samples):
-    """Such samples say nothing. Their centred energies and derivatives are rounding errors, whose ratio is not small."""
+    """Their centred energies and derivatives are rounding errors, whose ratio is not small."""
     model, walk = disordered(2, 3, 3, 2), optimiser.walk_soundly
 
     def standing(team, sampler, walkers, sweeps, **order):
