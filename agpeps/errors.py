@@ -24,8 +24,30 @@ class AccuracyWarning(UserWarning):
     """A result is doubtful, or a fault was recovered from."""
 
 
+_MEANT = {
+    "t2": ("tp", "tprime", "t_prime", "t_p", "t'", "tnn", "t_nnn"),
+    "t3": ("tpp", "t''"),
+    "t": ("t1", "hopping"),
+    "cols": ("lx", "nx", "columns", "length"),
+    "rows": ("ly", "ny", "width"),
+    "electrons": ("doping", "filling", "density", "holes", "n", "ne", "n_e", "nelec", "particles", "n_fermions"),
+    "up": ("nup", "n_up"),
+    "down": ("ndown", "n_down", "ndn", "n_dn"),
+    "d": ("bond_dim", "bond_dimension", "max_bond", "maxdim"),
+    "samples": ("n_samples",),
+    "walkers": ("chains", "n_chains"),
+    "steps": ("iterations", "n_iter"),
+    "rate": ("lr", "learning_rate"),
+    "shift": ("diag_shift",),
+    "periodic": ("pbc", "bc", "boundary"),
+}
+"""What papers and other codes call our keys."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return "did you mean ...?" for a near miss, and the list of choices otherwise."""
     names = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower(), names, n=1)
+    word = word[:100].lower()
+    meant = [name for name, others in _MEANT.items() if name in names and word in others and word not in names]
+    close = meant or difflib.get_close_matches(word, names, n=1)
     return f"did you mean {names[close[0]]!r}?" if close else f"choose from {', '.join(names.values())}"

@@ -3,7 +3,8 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -43,12 +44,16 @@ class Settings(BaseModel):
         return [key for key in cls.model_fields if key not in cls.unlisted]
 
     @classmethod
-    def check(cls, values: Mapping[str, Any]) -> Self:
-        """Validate `values`, where None or a `Rule` means the default. An error names the key, value and remedy."""
+    def check(cls, values: Mapping[str, Any], others: Iterable[str] = ()) -> Self:
+        """Validate `values`, where None or a `Rule` means the default. An error names the key, value and remedy.
+
+        `others` are keys that the caller has taken out. They may be suggested too.
+        """
         given = {key: value for key, value in values.items() if value is not None and not isinstance(value, Rule)}
         known = cls.public_keys()
         for key in (key for key in given if key not in known):
-            raise InputError(f"{key} = {shown(given[key])}: unknown key; {suggestion(str(key), known)}")
+            advice = suggestion(str(key), [*known, *others])
+            raise InputError(f"{str(key)[:200]} = {shown(given[key])}: unknown key; {advice}")
         try:
             return cls.model_validate(given)
         except ValidationError as error:
@@ -63,8 +68,11 @@ class Settings(BaseModel):
 def shown(value: Any) -> str:
     """A value as it fits in one line of a message."""
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    return repr(value)[:200] if isinstance(value, str) else " ".join(reprlib.repr(value).split())
+        value = value.tolist() if value.size <= limits.SITES else f"an array of the shape {value.shape}"
+    try:
+        return repr(value[:200])[:200] if isinstance(value, str) else " ".join(reprlib.repr(value).split())
+    except ValueError:  # Python refuses to print thousands of digits
+        return "a huge number"
 
 
 def rule(check: Check) -> PlainValidator:
@@ -77,6 +85,11 @@ def checked(key: str, value: Any, check: Check) -> Any:
         return check(value)
     except ValueError as error:
         raise InputError(f"{key} = {shown(value)}: {error}") from None
+
+
+def scalar(value: Any) -> Any:
+    """The plain Python value of a scalar of NumPy or another array library, or of an array without axes."""
+    return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
 
 
 def _is_real(value: Any) -> bool:
@@ -93,6 +106,7 @@ def whole(low: int, high: int, *, words: tuple[str, ...] = ()) -> Check:
     """A whole number within limits (1e4 counts as one), or one of `words`."""
 
     def check(value: Any) -> int | str:
+        value = scalar(value)
         if isinstance(value, str) and value.lower() in words:
             return value.lower()
         if not _is_real(value) or value != int(value) or not low <= value <= high:
@@ -107,6 +121,7 @@ def real(low: float = -limits.COUPLING, high: float = limits.COUPLING, *, above:
     """A finite number within limits. With `above`, the lower limit itself is refused."""
 
     def check(value: Any) -> float:
+        value = scalar(value)
         if not _is_real(value) or not low <= value <= high or (above and value == low):
             span = f"above {low:g} and at most {high:g}" if above else f"from {low:g} to {high:g}"
             raise ValueError(f"expected a finite number {span}{_quotes(value)}")
@@ -119,6 +134,7 @@ def half_integer(limit: int) -> Check:
     """A value of Sz."""
 
     def check(value: Any) -> float:
+        value = scalar(value)
         if not _is_real(value) or abs(value) > limit or 2 * value != int(2 * value):
             raise ValueError(f"expected a multiple of 0.5 from {-limit} to {limit}{_quotes(value)}")
         return float(value)
@@ -130,7 +146,15 @@ def word(*choices: str) -> Check:
     """One of some words, in any case."""
 
     def check(value: Any) -> str:
-        name = str(value).strip().lower().replace("-", "_").replace(" ", "_").replace("é", "e")
+        value = scalar(value)
+        name = (
+            (value if isinstance(value, str) else shown(value))
+            .strip()
+            .lower()
+            .replace("-", "_")
+            .replace(" ", "_")
+            .replace("é", "e")
+        )
         if not isinstance(value, str) or name not in choices:
             raise ValueError(suggestion(name, choices))
         return name
@@ -142,9 +166,10 @@ def one_or_more(item: Check) -> Check:
     """One value or a list of them, as a tuple."""
 
     def check(value: Any) -> tuple[Any, ...]:
-        values = list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
-        if not values:
-            raise ValueError("expected at least one value")
+        is_list = isinstance(value, list | tuple | range) or np.ndim(value)
+        values = list(islice(value, limits.LIST + 1)) if is_list else [value]
+        if not 0 < len(values) <= limits.LIST:
+            raise ValueError(f"expected from 1 to {limits.LIST:,} values")
         return tuple(map(item, values))
 
     return check

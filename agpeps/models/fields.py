@@ -1,5 +1,6 @@
 """Values per site, bond or plaquette, such as chemical potentials, hoppings and pinning fields."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,54 +10,72 @@ from agpeps import limits
 from agpeps.arrays.registry import to_host
 from agpeps.errors import InputError
 from agpeps.models.lattice import Lattice
-from agpeps.settings import real
+from agpeps.settings import real, scalar
 
 Field = float | list[list[float]]
 Coupling = float | dict[str, Field]
 
 DIRECTIONS = ("horizontal", "vertical")
 
+_SHAPE_NOTES = {
+    "horizontal": "since a row has cols - 1 bonds",
+    "vertical": "since a column has rows - 1 bonds",
+    "diagonal": "one for each bond",
+    "flux": "one for each plaquette",
+}
+
 
 def field(value: Any) -> Field:
     """Check a number or a table [row][col] of numbers, and return a copy in plain Python."""
     expected = "expected a number, or a table [row][col] of numbers with rows of equal length"
-    if isinstance(value, str | int | float):
+    if isinstance(scalar(value), str | numbers.Real):
         return float(real()(value))
     try:
         array = to_host(value)
     except (ValueError, TypeError):
         raise ValueError(expected) from None
-    if array.dtype.kind not in "iuf" or array.ndim not in (0, 2):
+    if array.dtype.kind not in "iuf" or array.ndim != 2:
         raise ValueError(expected)
+    if array.size > limits.SITES:
+        raise ValueError(f"the table has {array.size:,} values, and the limit is {limits.SITES:,}")
     bad = ~(np.abs(array) <= limits.COUPLING)
     if bad.any():
         place = "".join(f"[{index}]" for index in np.argwhere(bad)[0])
-        found = f", but {place} is {array[bad][0]}" if place else ""
-        raise ValueError(f"expected finite numbers of size at most {limits.COUPLING:g}{found}")
+        raise ValueError(f"expected finite numbers of size at most {limits.COUPLING:g}, but {place} is {array[bad][0]}")
     # A list cannot keep the shape of a table with no rows, such as that of the vertical bonds of a chain.
     return array.astype(float).tolist() if array.shape[:1] != (0,) else 0.0
 
 
 def coupling(value: Any) -> Coupling:
     """Check one number for all bonds, or a field for each direction."""
-    if isinstance(value, Mapping) and set(value) == set(DIRECTIONS):
-        return {direction: field(value[direction]) for direction in DIRECTIONS}
+    if isinstance(value, Mapping) and set(value) - {"diagonal"} == set(DIRECTIONS):
+        return {key: field(value[key]) for key in (*DIRECTIONS, "diagonal") if key in value}
     if isinstance(value, Mapping | list | tuple) or np.ndim(value):
         raise ValueError("expected a number, or the keys 'horizontal' and 'vertical' with a number or a table each")
     return float(real()(value))
 
 
-def table_shape(name: str, lattice: Lattice) -> tuple[int, int]:
+def table_shape(name: str, lattice: Lattice, *, periodic: bool = False) -> tuple[int, int]:
     """The shape of the table that a key may hold. Bonds and plaquettes are listed by their top left site."""
     part = name.rpartition(".")[2]
-    return lattice.rows - (part in ("vertical", "flux")), lattice.cols - (part in ("horizontal", "flux"))
+    rows = lattice.rows - (part in ("vertical", "diagonal", "flux") and not periodic)
+    return rows, lattice.cols - (part in ("horizontal", "diagonal", "flux"))
 
 
-def values_of(name: str, value: Field, lattice: Lattice) -> np.ndarray:
+def shape_note(name: str, *, periodic: bool = False) -> str:
+    """Why a key's table has its shape."""
+    part = name.rpartition(".")[2]
+    return _SHAPE_NOTES.get("diagonal" if part == "vertical" and periodic else part, "one for each site")
+
+
+def values_of(name: str, value: Field, lattice: Lattice, *, periodic: bool = False) -> np.ndarray:
     """Return a checked field as a flat array with a value for each of its places."""
-    shape, (rows, cols) = np.shape(value), table_shape(name, lattice)
+    shape, (rows, cols) = np.shape(value), table_shape(name, lattice, periodic=periodic)
     if shape and shape != (rows, cols):
-        raise InputError(f"{name} has shape {shape[0]}x{shape[1]}: expected a number, or {rows} rows of {cols} values")
+        raise InputError(
+            f"{name} has shape {shape[0]}x{shape[1]}: "
+            f"expected a number, or {rows} rows of {cols} values, {shape_note(name, periodic=periodic)}"
+        )
     return np.broadcast_to(value, (rows, cols)).astype(float).ravel()
 
 
