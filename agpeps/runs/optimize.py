@@ -19,7 +19,7 @@ from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
 from agpeps.peps.tilt import tilted
 from agpeps.runs.chains import Chains
-from agpeps.runs.memory import Need, contraction_need, element_bytes, without_spin_symmetry
+from agpeps.runs.memory import Need, contraction_need, solving_bytes, without_spin_symmetry
 from agpeps.runs.options import Positive, Sampling, Tilt, check_tilt
 from agpeps.runs.probe import Probe, seconds
 from agpeps.runs.run import Record, Run
@@ -77,8 +77,10 @@ class OptimizeOptions(Sampling):
             "tilt": defaults.TILT if size.symmetry == "U1U1" and not size.keeps_sz else 0.0,
         }
 
-    def in_sample_space(self, size: Size) -> bool:
-        solver = solvers.cheaper_solver(self.samples, size.slice_width) if self.solver == "auto" else self.solver
+    def in_sample_space(self, size: Size, samples: int | None = None) -> bool:
+        """A step may take more `samples` than were asked for, as every walker gives as many."""
+        cheaper = solvers.cheaper_solver(samples or self.samples, size.slice_width)
+        solver = cheaper if self.solver == "auto" else self.solver
         return solver == "minsr" and self.method == "sr"
 
 
@@ -98,12 +100,13 @@ class OptimizeRun(Run[OptimizeOptions]):
     @classmethod
     def need(cls, team: Team, model: Model, size: Size, options: OptimizeOptions) -> Need:
         size, ranks = cls.size_after(model, size, options), team.comm.size
-        walkers, wide = optimising_walkers(options, ranks), element_bytes(size)
-        sample = (2 if ranks == 1 else 3) * size.slice_width * element_bytes(size, options.precision)
-        stored = max(options.samples, walkers) / ranks * (sample + 4 * size.lattice.sites * wide)
-        square = 3.0 * options.samples**2 * wide * options.in_sample_space(size)
-        sampling = contraction_need(team, size, options.accuracy(size.D), walkers, changes=bool(model.diagonal_terms))
-        return sampling.plus(f"samples = {options.samples}", stored + square + 8 * size.parameters * wide)
+        walkers, accuracy = optimising_walkers(options, ranks), options.accuracy(size.D)
+        samples = walkers * -(-options.samples // walkers)
+        in_sample_space = options.in_sample_space(size, samples)
+        on_device, on_host = solving_bytes(size, accuracy, samples, ranks, in_sample_space=in_sample_space)
+        sampling = contraction_need(team, size, accuracy, walkers, changes=bool(model.far_terms))
+        setting = f"walkers = {walkers}" if walkers > options.samples else f"samples = {options.samples}"
+        return sampling.plus(setting, on_host, on_device=on_device)
 
     @classmethod
     def seconds(cls, probe: Probe, size: Size, options: OptimizeOptions) -> float:

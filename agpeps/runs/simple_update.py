@@ -160,10 +160,12 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
     def need(cls, team: Team, model: Model, size: Size | None, options: SimpleUpdateOptions) -> Need:
         sure = _keeps_spin_symmetry(model, size, options)[0] and not options.tilt
         largest = expected_size(model, max(options.D), "U1U1" if sure else "U1")
-        joined = model.basis.size**2 if model.diagonal_terms else 1  # a diagonal's middle site takes on two more legs
+        joined = model.basis.size**2 if model.far_terms else 1  # a diagonal's middle site takes on two more legs
         tables = table_bytes(largest._replace(parameters=joined * largest.parameters))
         site = 100 * joined * largest.parameters / model.lattice.sites
-        return Need({f"D = {max(options.D)}": 5 * largest.parameters * element_bytes(largest) + tables + site})
+        need = Need({f"D = {max(options.D)}": 5 * largest.parameters * element_bytes(largest) + tables + site})
+        walkers = options.walkers or 0  # those of the race
+        return need.plus(f"walkers = {walkers}", walkers * (400.0 * model.lattice.sites + 4000))
 
     @classmethod
     def seconds(cls, probe: Probe, size: Size | None, options: SimpleUpdateOptions) -> float:
