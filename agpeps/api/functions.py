@@ -11,7 +11,7 @@ import numpy as np
 
 from agpeps.api.call import checked_call, result_of, started
 from agpeps.api.result import Result
-from agpeps.api.state import State
+from agpeps.api.state import State, placed
 from agpeps.errors import InputError
 from agpeps.models.model import Model
 from agpeps.runs import sample as drawing
@@ -44,7 +44,7 @@ def simple_update(
     seed: int | None = by_rule("a fresh one"),
     threads: int | None = by_rule("this rank's share of the cores"),
     backend: str | None = by_rule("the state's, or numpy"),
-    device: str | None = by_rule("the state's, or the backend's first"),
+    device: str | None = by_rule("the state's, or this rank's own"),
     comm: Any = None,
 ) -> State:
     """Evolve in imaginary time at each `D` in turn, through the time steps `dt`.
@@ -59,7 +59,7 @@ def simple_update(
     state, start = (start, None) if isinstance(start, State) else (None, start)
     with started(SimpleUpdateRun, state, locals()) as run:
         made, info = run.finish()
-    return State(made, model, info)
+    return placed(State(made, model, info), device, state)
 
 
 def optimize(
@@ -84,7 +84,7 @@ def optimize(
     seed: int | None = by_rule("a fresh one"),
     threads: int | None = by_rule("this rank's share of the cores"),
     backend: str | None = by_rule("the state's, or numpy"),
-    device: str | None = by_rule("the state's, or the backend's first"),
+    device: str | None = by_rule("the state's, or this rank's own"),
     comm: Any = None,
 ) -> State:
     """Lower the energy by `steps` steps of stochastic reconfiguration ("sr") or sign SGD ("sgd").
@@ -101,7 +101,7 @@ def optimize(
             if callback and run.history:
                 callback(dict(run.history[-1]))
         made, info = run.outcome()
-    return State(made, model, info)
+    return placed(State(made, model, info), device, state)
 
 
 def measure(
@@ -120,7 +120,7 @@ def measure(
     seed: int | None = by_rule("a fresh one"),
     threads: int | None = by_rule("this rank's share of the cores"),
     backend: str | None = by_rule("the state's, or numpy"),
-    device: str | None = by_rule("the state's, or the backend's first"),
+    device: str | None = by_rule("the state's, or this rank's own"),
     comm: Any = None,
 ) -> Result:
     """Sample the energy, the maps, and the correlations with the site `reference`.
@@ -148,7 +148,7 @@ def project(
     seed: int | None = by_rule("a fresh one"),
     threads: int | None = by_rule("this rank's share of the cores"),
     backend: str | None = by_rule("the state's, or numpy"),
-    device: str | None = by_rule("the state's, or the backend's first"),
+    device: str | None = by_rule("the state's, or this rank's own"),
     comm: Any = None,
 ) -> Result:
     """Measure the state after a fixed-node projection over the imaginary time `tau`, in steps of `dt`.
@@ -172,7 +172,7 @@ def sample(
     seed: int | None = by_rule("a fresh one"),
     threads: int | None = by_rule("this rank's share of the cores"),
     backend: str | None = by_rule("the state's, or numpy"),
-    device: str | None = by_rule("the state's, or the backend's first"),
+    device: str | None = by_rule("the state's, or this rank's own"),
     comm: Any = None,
 ) -> np.ndarray:
     """Draw configurations [samples, rows, cols] with probability |psi|^2: every walker's first, then the next."""

@@ -1,6 +1,5 @@
 """What a measurement found."""
 
-import csv
 import html
 import math
 from collections.abc import Mapping
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from agpeps.estimates.statistics import with_error
+from agpeps.io.text import csv_bytes, printable
 
 _ARRAYS_WITHOUT_ERROR = ("running_energy",)
 
@@ -46,17 +46,7 @@ class Result:
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write all maps with their errors, a site per line."""
-        maps = {
-            name: value
-            for name, value in vars(self).items()
-            if name not in _ARRAYS_WITHOUT_ERROR and np.ndim(value) == 2
-        }
-        with Path(path).open("w", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(["row", "col", *maps])
-            writer.writerows(
-                [*site, *(values[site] for values in maps.values())] for site in np.ndindex(self.density.shape)
-            )
+        Path(path).write_bytes(csv_bytes(map_rows(self)))
 
     def summary(self) -> list[tuple[str, str]]:
         lines = [
@@ -86,14 +76,27 @@ class Result:
         return lines + [("warning", warning) for warning in self.warnings]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name:<22} {value}" for name, value in self.summary())
+        return "\n".join(f"{printable(name):<22} {value}" for name, value in self.summary())
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(value)}</td></tr>"
+            f"<tr><th>{html.escape(name)}</th><td style='text-align:left'>{html.escape(value)}</td></tr>"
             for name, value in self.summary()
         )
         return f"<table>{rows}</table>{_map_svg(self.density, self.sz)}"
+
+
+def map_rows(result: Result) -> list[dict[str, Any]]:
+    """For each site its row, its column and its entry of each map."""
+    maps = {
+        name: value
+        for name, value in vars(result).items()
+        if name not in _ARRAYS_WITHOUT_ERROR and isinstance(value, np.ndarray) and value.ndim == 2
+    }
+    return [
+        {"row": row, "col": col} | {name: values[row, col].item() for name, values in maps.items()}
+        for row, col in np.ndindex(result.density.shape)
+    ]
 
 
 def _plain(fields: dict[str, Any]) -> dict[str, Any]:

@@ -45,6 +45,7 @@ class State:
         self._peps = peps
         self.model = model
         self.info = dict(info or {})
+        self._device_named = False
 
     @property
     def rows(self) -> int:
@@ -78,7 +79,7 @@ class State:
 
     def to(self, backend: str, device: str | None = None) -> "State":
         """The same state in another array library, or on another device."""
-        return State(self._peps.to(get_backend(backend, device)), self.model, self.info)
+        return placed(State(self._peps.to(get_backend(backend, device)), self.model, self.info), device)
 
     def parameters(self) -> Array:
         """All elements that an optimisation may change, as one vector in the state's library."""
@@ -88,12 +89,13 @@ class State:
     def with_parameters(self, parameters: Array) -> "State":
         """The state with another such vector. It lives in the vector's library, and keeps its place in autodiff."""
         backend = backend_of(parameters)
-        parameters = backend.copied(parameters)
+        with backend.scope():
+            parameters = backend.copied(parameters)
         with self._peps.backend.scope():
             template = self._peps.freed()
         if tuple(parameters.shape) != (template.offsets[-1],):
             raise InputError(f"parameters has shape {tuple(parameters.shape)}: expected ({template.offsets[-1]},)")
-        return State(template.with_parameters(parameters, backend), self.model)
+        return placed(State(template.with_parameters(parameters, backend), self.model), None, self)
 
     def log_amplitudes(
         self,
@@ -139,7 +141,7 @@ class State:
             if not len(flat):
                 return move(np.zeros((*shape, peps.offsets[-1])), backend_of(configs))
             sampler = _sampler(team, peps, options, flat)
-            parts = team.in_batches(lambda some: sampler.derivatives(flat[some]), len(flat), sampler.batch)
+            parts = walkers.in_batches(team, sampler, lambda some: sampler.derivatives(flat[some]), len(flat), 1)
             stored = team.backend.xp.concatenate(parts)
             return move(Columns(peps).dense(stored, flat).reshape(*shape, peps.offsets[-1]), backend_of(configs))
 
@@ -187,6 +189,20 @@ def peps_of(state: State | None) -> Peps:
     return state._peps
 
 
+def placed(state: State, device: str | None, source: State | None = None) -> State:
+    """Note in a new state whether its device was named by number: as `device`, or else for the state it came from."""
+    inherited = source is not None and source._device_named and source.backend == state.backend
+    state._device_named = ":" in device if device else inherited
+    return state
+
+
+def wanted_device(state: State | None, backend: str | None, device: str | None) -> str | None:
+    """The device of a call. For a state that lies on the first GPU only by default, each rank takes its own."""
+    if device is not None or not isinstance(state, State) or backend not in (None, state.backend):
+        return device
+    return state.device if state._device_named else state.device.removesuffix(":0")
+
+
 def state_to_tree(state: State) -> Tree:
     with state._peps.backend.scope():
         peps = state._peps.astype(dtype_for(complex_=state._peps.is_complex))
@@ -213,7 +229,7 @@ def load(path: str | PathLike[str], backend: str = "numpy", *, device: str | Non
     try:
         if not tree.get("state"):
             raise InputError("this checkpoint holds no finished state; go on with agpeps run --resume")
-        return state_from_tree(tree["state"], chosen)
+        return placed(state_from_tree(tree["state"], chosen), device)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -9,7 +9,7 @@ from agpeps.estimates.truncation import Shift
 
 def doubts(found: dict[str, Any], series: Series, sums: Sums, shift: Shift, chi: int) -> list[str]:
     walkers, sweeps = len(sums.scalars.sums), sums.scalars.sweeps
-    constant = series.variance <= 1e-12 * max(series.mean**2, 1e-6)
+    constant = series.variance <= series.resolution**2
     notes = []
     if constant:
         notes.append(
@@ -31,8 +31,8 @@ def doubts(found: dict[str, Any], series: Series, sums: Sums, shift: Shift, chi:
     if not constant and walkers < UNITS and sweeps * walkers < 10 * UNITS * max(series.autocorrelation, 1):
         notes.append("There are too few samples for a reliable error bar. Raise samples, or use at least 16 walkers.")
     notes += chi_doubts(found, series, shift, chi)
-    outliers = found["variance_per_site_error"] > 0.5 * found["variance_per_site"] > 1e-9 and sweeps * walkers >= 500
-    if outliers and found["estimator"] == "plain":
+    outliers = found["variance_per_site_error"] > 0.5 * found["variance_per_site"] and sweeps * walkers >= 500
+    if outliers and series.variance > (10 * series.resolution) ** 2 and found["estimator"] == "plain":
         notes.append(
             "A few huge local energies dominate the variance, so the error bar is uncertain. Raise chi or samples."
         )
@@ -41,8 +41,12 @@ def doubts(found: dict[str, Any], series: Series, sums: Sums, shift: Shift, chi:
 
 def chi_doubts(found: dict[str, Any], series: Series, shift: Shift, chi: int) -> list[str]:
     notes = []
-    shifted = abs(shift.mean) - 2 * shift.error > max(0.5 * series.error, 1e-6)
-    if shifted or shift.scatter > max(0.3 * series.variance**0.5, 1e-5) or found["truncation_error"] > 0.1:
+    shifted = abs(shift.mean) - 2 * shift.error > max(0.5 * series.error, series.resolution)
+    if (
+        shifted
+        or shift.scatter > max(0.3 * series.variance**0.5, 10 * series.resolution)
+        or found["truncation_error"] > 0.1
+    ):
         notes.append(
             f"chi = {chi} is too small: a larger one shifts the energy per site by "
             f"{shift.mean:.1e} +- {shift.error:.0e}, and amplitudes by rows and by columns differ by "

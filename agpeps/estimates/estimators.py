@@ -7,8 +7,11 @@ import numpy as np
 
 from agpeps.estimates.statistics import Bins, Series, Units, analyse
 from agpeps.estimates.stripes import find_stripes
+from agpeps.estimates.unsampled import unsampled_variance
 from agpeps.models.model import Model
-from agpeps.sampling.sampler import Samples
+from agpeps.parallel.team import Team
+from agpeps.sampling.sampler import Sampler, Samples
+from agpeps.sampling.walkers import Walkers
 
 _ENERGY, _SQUARE, _IMAGINARY, _GAP, _GAP_SQUARED, _BOUNDED, _BOUNDED_SQUARE = range(7)
 _SCALARS = 7
@@ -16,7 +19,9 @@ _SCALARS = 7
 _BOUNDED_UP_TO = 1.15
 """The bounded energy is used while its variance is under this times the plain one's, whose tail may be yet to come."""
 
-_ROUNDING = {"single": 2e-7, "double": 1e-14}
+_ROUNDING = {"single": 3e-7, "double": 1e-14}
+"""Of a contraction, in units of the largest hop. The diagonal of H is always added up in double precision."""
+_DOUBLE = 2e-15
 
 
 @dataclass
@@ -25,23 +30,25 @@ class Sums:
     maps: Bins
     tally: np.ndarray
     """Moves proposed and accepted."""
+    origin: float = 0.0
+    """Energies per site are counted from here, so that a constant in H costs no digits of the variance."""
 
     def snapshot(self) -> dict[str, Any]:
-        return {"scalars": dict(vars(self.scalars)), "maps": dict(vars(self.maps)), "tally": self.tally}
+        return vars(self) | {"scalars": dict(vars(self.scalars)), "maps": dict(vars(self.maps))}
 
     @classmethod
     def restored(cls, tree: dict[str, Any]) -> "Sums":
         """A checkpoint may lack the sums of the bounded energy. Its measurement then does without."""
         scalars = Bins(**tree["scalars"])
         sums = np.pad(scalars.sums, ((0, 0), (0, 0), (0, _SCALARS - scalars.sums.shape[2])))
-        return cls(replace(scalars, sums=sums), Bins(**tree["maps"]), tree["tally"])
+        return cls(replace(scalars, sums=sums), Bins(**tree["maps"]), tree["tally"], tree.get("origin", 0.0))
 
 
 class Estimators:
     def __init__(self, model: Model, reference: tuple[int, int], *, bounded: bool) -> None:
         self._may_bound = bounded
         self.model, self.reference = model, reference[0] * model.cols + reference[1]
-        self._on_site = model.site_observables()
+        self._on_site, self._scale = model.site_observables(), _largest_hop(model)
         self._names = list(self._maps(np.zeros((1, model.lattice.sites), np.int8)))
 
     def empty(self, walkers: int) -> Sums:
@@ -49,9 +56,12 @@ class Estimators:
         return Sums(Bins.empty(walkers, _SCALARS, 64), maps, np.zeros(2, np.int64))
 
     def add(self, sums: Sums, samples: Samples) -> None:
+        sites = self.model.lattice.sites
+        if not sums.scalars.sweeps:
+            sums.origin = float(np.median(samples.energies[:, 0].real)) / sites
         for sweep in range(samples.energies.shape[1]):
-            energy = samples.energies[:, sweep] / self.model.lattice.sites
-            bounded = samples.bounded_energies[:, sweep].real / self.model.lattice.sites
+            energy = samples.energies[:, sweep] / sites - sums.origin
+            bounded = samples.bounded_energies[:, sweep].real / sites - sums.origin
             gap = samples.logs[:, sweep, 0] - samples.logs[:, sweep, 1]
             sums.scalars.add(
                 np.stack([energy.real, energy.real**2, energy.imag**2, gap, gap**2, bounded, bounded**2], axis=1)
@@ -60,11 +70,11 @@ class Estimators:
         sums.tally = sums.tally + samples.tally.sum(axis=0)
 
     def energy(self, sums: Sums) -> Series:
-        return analyse(self._energies(sums))
+        return analyse(self._energies(sums), sums.origin, 4 * self.rounding(sums.origin, "single"))
 
     def rounding(self, energy: float, precision: str) -> float:
         """The least error bar of an energy per site. Near an eigenstate the scatter vanishes, but rounding does not."""
-        return _ROUNDING[precision] * max(abs(energy), self.model.energy_scale())
+        return _ROUNDING[precision] * self._scale + _DOUBLE * abs(energy)
 
     def _bounds(self, sums: Sums) -> np.ndarray:
         """Whether each walker counts its bounded energies. The *other* walkers decide, so the choice adds no bias."""
@@ -94,7 +104,7 @@ class Estimators:
         lattice, series, scalars = self.model.lattice, self.energy(sums), sums.scalars.units()
         mean, means = scalars.mean(), scalars.means
         rounding = self.rounding(series.mean, precision)
-        error, plain = max(series.error, rounding), analyse(sums.scalars)
+        error, plain = max(series.error, rounding), analyse(sums.scalars, 0.0, series.resolution)
         # Errors of functions of several means come from the linear part of the function.
         variance = lattice.sites * (
             means[:, _SQUARE] + means[:, _IMAGINARY] - (2 * means[:, _ENERGY] - plain.mean) * plain.mean
@@ -105,7 +115,7 @@ class Estimators:
             "energy": series.mean * lattice.sites,
             "energy_error": error * lattice.sites,
             "estimator": "bounded" if self._bounds(sums).mean() > 0.5 else "plain",
-            "plain_energy_per_site": plain.mean,
+            "plain_energy_per_site": sums.origin + plain.mean,
             "plain_energy_per_site_error": max(plain.error, rounding),
             "variance_per_site": max(0.0, float(scalars.shares @ variance)),
             "variance_per_site_error": float(Units(variance, scalars.shares).error()),
@@ -113,7 +123,7 @@ class Estimators:
             "r_hat": series.r_hat,
             "autocorrelation": series.autocorrelation,
             "truncation_error": float(np.sqrt(mean[_GAP_SQUARED])),
-            "running_energy": _running_energy(self._energies(sums)),
+            "running_energy": _running_energy(self._energies(sums)) + np.array([0, sums.origin, 0]),
         }
         units = sums.maps.units()
         maps = dict(zip(self._names, np.moveaxis(units.means.reshape(len(units.means), -1, *lattice), 1, 0)))
@@ -129,6 +139,32 @@ class Estimators:
         for name, values in maps.items():
             found |= sums.maps.with_error(name, Units(values, units.shares))
         return found | find_stripes(Units(density.reshape(len(density), -1), units.shares), lattice)
+
+    def whole_variance(
+        self, found: dict[str, Any], sums: Sums, team: Team, sampler: Sampler, walkers: Walkers
+    ) -> dict[str, float]:
+        """The variance of the `estimates` that were `found`, with the part that no sample met."""
+        sites, samples = self.model.lattice.sites, sums.scalars.sweeps * walkers.count
+        energy, sampled = found["plain_energy_per_site"], found["variance_per_site"]
+        bins, mean = sums.scalars.sums[:, : len(sums.scalars.counts())], energy - sums.origin
+        squares = bins[..., _SQUARE] + bins[..., _IMAGINARY] - 2 * mean * bins[..., _ENERGY]
+        # No sample is farther from the mean than the root of its bin's squares. The margin is for rounding.
+        farthest = np.sqrt(np.abs(squares + mean**2 * sums.scalars.counts()).max())
+        reach = 1.02 * farthest + self.energy(sums).resolution
+        whole = unsampled_variance(team, sampler, walkers, samples, sites * energy, sites * reach)
+        unsampled, error = (part / sites for part in whole)
+        return {
+            "variance_per_site": sampled + unsampled,
+            "variance_per_site_error": float(np.hypot(found["variance_per_site_error"], error)),
+            "unsampled_variance_per_site": unsampled,
+            "unsampled_variance_per_site_error": error,
+        }
+
+
+def _largest_hop(model: Model) -> float:
+    """The largest element of H between two configurations."""
+    terms = (*model.site_terms, *model.pair_terms.values())
+    return float(max(np.abs(term - np.diag(term.diagonal())).max() for term in terms)) or model.energy_scale()
 
 
 def _running_energy(bins: Bins) -> np.ndarray:

@@ -11,7 +11,8 @@ def extrapolate(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Fit the largest few D of one series of measurements, if it has three or more.
 
     The error is the statistical one, scaled up if the line fits badly, joined with the change that dropping the
-    smallest D makes. A curve that bends beyond the data is not covered.
+    smallest D makes. A curve that bends beyond the data is not covered. A variance that lacks its unsampled part, as
+    those of the first release do, may be far too low, and is not used.
     """
     points = sorted({row["D"]: row for row in rows}.values(), key=lambda row: row["D"])[-_POINTS:]
     if len(points) < 3:
@@ -20,14 +21,13 @@ def extrapolate(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     def column(key: str) -> np.ndarray:
         return np.array([point[key] for point in points], dtype=float)
 
-    energy, error = column("energy_per_site"), np.maximum(column("energy_per_site_error"), 1e-12)
-    axes = {
-        "1/D": (1 / column("D"), np.zeros(len(points))),
-        "variance": (column("variance_per_site"), column("variance_per_site_error")),
-    }
+    energy, error = column("energy_per_site"), column("energy_per_site_error")
+    axes = {"1/D": (1 / column("D"), np.zeros(len(points)))}
+    if all(point.get("unsampled_variance_per_site") is not None for point in points):
+        axes["variance"] = column("variance_per_site"), column("variance_per_site_error")
     estimates = []
     for name, (x, x_error) in axes.items():
-        if np.ptp(x[1:]) > 1e-9:
+        if np.ptp(x[1:]) > 1e-9 * x.max():
             slope, _, _ = _line(x, energy, error)
             total = np.hypot(error, slope * x_error)
             slope, value, uncertainty = _line(x, energy, total)
@@ -47,7 +47,7 @@ def extrapolate(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def _line(x: np.ndarray, y: np.ndarray, error: np.ndarray) -> tuple[float, float, float]:
     """The slope, the intercept and the intercept's error."""
-    inverse = np.linalg.pinv(np.stack([x, np.ones_like(x)], axis=1) / error[:, None])
-    slope, intercept = inverse @ (y / error)
+    inverse = np.linalg.pinv(np.stack([x / x.max(), np.ones_like(x)], axis=1) / error[:, None])
+    slope, intercept = inverse @ ((y - y[-1]) / error) / [x.max(), 1] + [0, y[-1]]
     misfit = np.sum(((slope * x + intercept - y) / error) ** 2) / max(len(x) - 2, 1)
     return float(slope), float(intercept), float(np.linalg.norm(inverse[1]) * max(misfit, 1) ** 0.5)

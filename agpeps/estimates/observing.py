@@ -20,6 +20,7 @@ from agpeps.models.operators import Term, terms_on
 from agpeps.parallel.team import Team
 from agpeps.sampling.sampler import Sampler
 from agpeps.sampling.strings import Strings
+from agpeps.sampling.walkers import in_batches
 
 
 class Observer:
@@ -49,7 +50,7 @@ class Observer:
         """[walker, quantity], from `configurations` [walker, site]. All ranks share the work."""
         own, count = team.comm.share(len(configurations)), 2 * self._ends[-1]
         mine = configurations[own]
-        parts = team.in_batches(lambda some: sampler.observe(mine[some], self.strings, count), len(mine), sampler.batch)
+        parts = in_batches(team, sampler, lambda some: sampler.observe(mine[some], self.strings, count), len(mine))
         sums = np.concatenate([part for rank in team.comm.allgather(parts) for part in rank])
         if not np.isfinite(sums).all():
             if sampler.accuracy.precision == "double":
@@ -75,8 +76,25 @@ class Observer:
             for name, values in arrays.items():
                 parts = {name: values.real} | ({f"{name}_imag": values.imag} if np.iscomplexobj(values) else {})
                 for key, part in parts.items():
-                    (own if observable.own else found).update(bins.with_error(key, Units(part, units.shares)))
+                    size = _size(observable, self.model) if observable.own else 1.0
+                    (own if observable.own else found).update(bins.with_error(key, Units(part, units.shares), size))
         return found | ({"observables": own} if own else {})
+
+
+def _size(observable: Observable, model: Model) -> np.ndarray:
+    """For each operator, the largest element of any of its terms. A constant does not count."""
+    sizes = [
+        max(
+            (
+                abs(term.coefficient) * math.prod(np.abs(factor.matrix).max() for factor in term.factors)
+                for term in terms_on(operator, model.basis, model.lattice)
+                if term.factors
+            ),
+            default=0.0,
+        )
+        for operator in observable.operators()
+    ]
+    return np.reshape(sizes, observable.shape)
 
 
 def _from_upper_triangle(upper: np.ndarray, shape: tuple[int, int]) -> dict[str, np.ndarray]:

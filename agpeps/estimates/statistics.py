@@ -63,12 +63,12 @@ class Bins:
         means = np.add.reduceat(self.sums[:, : len(counts)], starts, axis=1) / lengths[:, None]
         return Units(means.reshape(walkers * parts, -1), np.tile(lengths, walkers) / (walkers * self.sweeps))
 
-    def with_error(self, name: str, units: Units) -> dict[str, np.ndarray]:
-        """A mean and its error bar, by name. What never varied in n samples could still do so once in n."""
+    def with_error(self, name: str, units: Units, size: np.ndarray | float = 1.0) -> dict[str, np.ndarray]:
+        """A mean and its error bar, by name. What never varied in n samples could still change by `size` once in n."""
         errors = units.error()
         return {
             name: units.mean(),
-            f"{name}_error": np.where(errors > 1e-12, errors, 1 / (len(self.sums) * self.sweeps)),
+            f"{name}_error": np.where(errors > 1e-12 * size, errors, size / (len(self.sums) * self.sweeps)),
         }
 
 
@@ -82,15 +82,20 @@ class Series(NamedTuple):
     """Sweeps per independent sample."""
     drift: float
     """The second half of the sweeps less the first, in its own error bars."""
+    resolution: float
+    """Values that differ by less than this may differ by rounding alone."""
 
 
-def analyse(bins: Bins) -> Series:
-    """Summarise chains whose first two quantities are x and x squared."""
+def analyse(bins: Bins, origin: float = 0.0, resolution: float = 0.0) -> Series:
+    """Summarise chains whose first two quantities are x - `origin` and its square.
+
+    The origin must be near the mean, or rounding takes the variance.
+    """
     units, halves = bins.units(), bins.units(2)
     mean, square = units.mean()[:2]
     variance, error = max(square - mean**2, 0.0), units.error()[0]
     r_hat, drift, walkers = 1.0, 0.0, len(bins.sums)
-    if bins.sweeps >= 4 and variance > 1e-13 * square:
+    if bins.sweeps >= 4 and variance > max(1e-13 * square, resolution**2):
         length = bins.sweeps / 2
         within = halves.shares @ (halves.means[:, 1] - halves.means[:, 0] ** 2) * length / (length - 1)
         between = halves.error()[0] ** 2 * len(halves.shares)
@@ -101,7 +106,7 @@ def analyse(bins: Bins) -> Series:
     if r_hat > R_HAT_LIMIT:
         error = max(error, halves.error()[0])
     autocorrelation = error**2 * walkers * bins.sweeps / variance if variance else 1.0
-    return Series(*map(float, (mean, error, variance, r_hat, autocorrelation, drift)))
+    return Series(*map(float, (origin + mean, error, variance, r_hat, autocorrelation, drift, resolution)))
 
 
 def chain_mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> Series:
@@ -111,12 +116,22 @@ def chain_mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> Series:
     """
     mean = np.mean(weights * values)
     bins = Bins.empty(len(values), 2, 64)
-    for sweep in (mean + weights * (values - mean)).T:
+    for sweep in (weights * (values - mean)).T:
         bins.add(np.stack([sweep, sweep**2], axis=1))
-    return analyse(bins)._replace(variance=float(np.mean(weights * (values - mean) ** 2)))
+    return analyse(bins, float(mean))._replace(variance=float(np.mean(weights * (values - mean) ** 2)))
 
 
 def with_error(value: float, error: float) -> str:
-    """Both numbers, to the second digit of the error."""
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 10) if error > 0 else 10
-    return f"{value:.{digits}f} +- {error:.{digits}f}"
+    """Both numbers, to the second digit of the error. The digits are the same in any power of ten as the unit."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.10g} +- {error:g}"
+    last = _exponent(error, 2) - 1
+    if -10 <= last <= 0:
+        return f"{value:.{-last}f} +- {error:.{-last}f}"
+    value = round(value, -last)
+    return f"{value:.{min(_exponent(value, 15) - last, 16)}e} +- {error:.1e}" if value else f"0 +- {error:.1e}"
+
+
+def _exponent(value: float, digits: int) -> int:
+    """The power of ten of a value that is rounded to so many digits."""
+    return int(f"{value:.{digits - 1}e}".partition("e")[2])

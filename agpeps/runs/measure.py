@@ -78,9 +78,7 @@ class MeasureRun(Run[MeasureOptions]):
     @classmethod
     def need(cls, team: Team, model: Model, size: Size, options: MeasureOptions) -> Need:
         walkers, accuracy = measuring_walkers(options, model, team.comm.size), options.accuracy(size.D)
-        sampling = contraction_need(
-            team, size, accuracy, walkers, changes=bool(model.diagonal_terms or options.observables)
-        )
+        sampling = contraction_need(team, size, accuracy, walkers, changes=bool(model.far_terms or options.observables))
         check = contraction_need(team, size, truncation.finer(accuracy), checked_samples(limits.SAMPLES, walkers))
         operators = sum(math.prod(own.shape) for own in observables(model, options.observables, options.reference))
         return (
@@ -166,7 +164,7 @@ class MeasureRun(Run[MeasureOptions]):
             total = min(total, defaults.SAMPLES / self.chains.count)
         if sweeps * self.chains.count > 1:
             series = self.energy()
-            text = f"E/site {series.mean:.5f} +- {series.error:.5f}"
+            text = f"E/site {with_error(series.mean, series.error)}"
             if target:
                 total = min(self._most_sweeps, max(sweeps, sweeps * (series.error / target) ** 2))
         warmup = self.chains.warmup / 2  # a sweep without a local energy takes half the time
@@ -186,14 +184,15 @@ class MeasureRun(Run[MeasureOptions]):
     def outcome(self) -> tuple[None, Record]:
         chains, samples = self.chains, self.sums.scalars.sweeps * self.chains.count
         assert chains.walkers is not None
-        shift = chains.energy_shift(chains.walkers, samples)
         found = self.estimators.estimates(self.sums, chains.accuracy.precision)
+        whole = self.estimators.whole_variance(found, self.sums, self.team, chains.sampler, chains.walkers)
+        shift = chains.energy_shift(chains.walkers, samples)
         if self.observer.quantities:
             found |= self.observer.estimates(self.observed)
         warnings = doubts(found, self.energy(), self.sums, shift, chains.accuracy.chi)
         if self.energy().error > (self.options.target_error or math.inf):
             warnings.append(f"The target error was not reached within samples = {self.options.samples}.")
-        return None, found | {"reference": list(self.options.reference)} | chains.report(
+        return None, found | whole | {"reference": list(self.options.reference)} | chains.report(
             shift, warnings, samples, self.seed
         )
 

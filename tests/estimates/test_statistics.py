@@ -5,7 +5,7 @@ import scipy.signal
 from agpeps.estimates.diagnosis import doubts
 from agpeps.estimates.estimators import Sums
 from agpeps.estimates.extrapolation import extrapolate
-from agpeps.estimates.statistics import Bins, Units, chain_mean
+from agpeps.estimates.statistics import Bins, Units, chain_mean, with_error
 from agpeps.estimates.stripes import find_stripes
 from agpeps.estimates.truncation import Shift
 
@@ -65,6 +65,7 @@ def test_extrapolation_finds_the_intercept_with_an_error_that_covers_it():
             "energy_per_site_error": 1e-4,
             "variance_per_site": 1 / D,
             "variance_per_site_error": 0,
+            "unsampled_variance_per_site": 0,
         }
         for D, off in zip((4, 8, 12, 16), noise)
     ]
@@ -72,3 +73,27 @@ def test_extrapolation_finds_the_intercept_with_an_error_that_covers_it():
     for estimate in extrapolate(rows):
         assert abs(estimate["energy_per_site"] + 1) < 3 * estimate["energy_per_site_error"] < 1e-3
     assert extrapolate(rows[:2]) == []
+    for unit in (1e-12, 1e6):
+        powers = {key: key.startswith("energy") + 2 * ("variance" in key) for key in rows[0]}
+        scaled = [{key: value * unit ** powers[key] for key, value in row.items()} for row in rows]
+        for own, usual in zip(extrapolate(scaled), extrapolate(rows), strict=True):
+            for key in ("energy_per_site", "energy_per_site_error"):
+                assert own[key] / unit == pytest.approx(usual[key])
+    del rows[1]["unsampled_variance_per_site"]
+    assert [estimate["variable"] for estimate in extrapolate(rows)] == ["1/D"]
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (-0.63262, 0.00123, "-0.6326 +- 0.0012"),
+        (-0.63262, 0.000996, "-0.6326 +- 0.0010"),
+        (-0.63262e-12, 0.00123e-12, "-6.326e-13 +- 1.2e-15"),
+        (-0.63262e6, 0.00123e6, "-6.326e+05 +- 1.2e+03"),
+        (1e6 - 0.63262, 0.00123, "999999.3674 +- 0.0012"),
+        (3e-18, 1.2e-15, "0 +- 1.2e-15"),
+        (0.5, 0.0, "0.5 +- 0"),
+    ],
+)
+def test_printed_digits_follow_the_error_bar(value, error, text):
+    assert with_error(value, error) == text
