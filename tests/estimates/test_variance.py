@@ -50,7 +50,7 @@ def test_the_sum_over_all_probes_is_the_part_beyond_the_reach(name, shape, flux)
 @pytest.mark.parametrize(("D", "options"), [(3, {"chi": 1}), (1, {}), (3, {"walkers": 4})])
 def test_a_unit_or_a_constant_in_H_changes_no_estimate_and_no_warning(D, options):
     model = agpeps.Hubbard(4, 4, electrons=14, U=8)
-    state = agpeps.simple_update(model, D, start="neel", sweeps=6)
+    state = random_state(model, D)
 
     def measured(unit, mu=0.0):
         other = model.replace(t=unit, U=8 * unit, mu=mu)
