@@ -9,11 +9,13 @@ from typing import Any
 import click
 
 from agpeps.errors import InputError, NumericalError, RankError, StopRequestedError
+from agpeps.io.text import printable, shortened
 from agpeps.jobs.launch import launched_rank
 from agpeps.version import __version__
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 75
 
+_NO_MPI = "--no-mpi"
 _PATH = click.Path(path_type=Path)
 
 
@@ -45,8 +47,10 @@ _machine = _options(
     click.option("--device", metavar="NAME", help="cpu, cuda or cuda:N."),
     click.option("--threads", type=_Number(), help="Cores per rank. Default: its share of those it may use."),
 )
+_alone = click.option(_NO_MPI, is_flag=True, help="Run as one process, even in a shell that srun or mpiexec started.")
 _running = _options(
     _machine,
+    _alone,
     click.option("--seed", type=_Number(), help="Replaces the job's seed."),
     click.option("--out", type=_PATH, metavar="DIR", help="The output folder. Default: NAME.out in this folder."),
     click.option("--resume", is_flag=True, help="Go on from the checkpoints in the output folder, if there are any."),
@@ -55,6 +59,10 @@ _running = _options(
         "--time-limit", metavar="TIME", help=f"Save and exit with status {STOPPED} after, say, 3600, 90m or 11:50:00."
     ),
 )
+
+
+def _folder_for(path: Path, ending: str) -> Path:
+    return Path(f"{shortened(path.stem + ending, 251)}.out")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -71,7 +79,7 @@ def run(job: Path, **flags: Any) -> None:
     from agpeps.jobs.job import read_job
     from agpeps.jobs.session import execute
 
-    execute(lambda: read_job(job), default_out=Path(f"{job.stem}.out"), **flags)
+    execute(lambda: read_job(job), default_out=_folder_for(job, ""), **flags)
 
 
 _sampling = _options(
@@ -95,7 +103,7 @@ def _on_state(do: str, state: Path, flags: dict[str, Any]) -> None:
     names = [key for key in KINDS[do].options_class.public_keys() if key in flags and key not in ("seed", "threads")]
     keys = {key: flags.pop(key) for key in names}
     keys = {key: (list(value) or None) if isinstance(value, tuple) else value for key, value in keys.items()}
-    execute(lambda: job_on_state(do, state, keys), default_out=Path(f"{state.stem}-{do}.out"), **flags)
+    execute(lambda: job_on_state(do, state, keys), default_out=_folder_for(state, f"-{do}"), **flags)
 
 
 @commands.command()
@@ -154,11 +162,12 @@ def info() -> None:
 @commands.command()
 @click.option("--backend", "backends", metavar="NAME", multiple=True, help="Check only this one. May be repeated.")
 @click.option("--device", metavar="NAME")
-def check(backends: tuple[str, ...], device: str | None) -> None:
+@_alone
+def check(backends: tuple[str, ...], device: str | None, no_mpi: bool) -> None:
     """Check that backends, batch sizes, threads and ranks give the same numbers here."""
     from agpeps.cli.machine import run_check
 
-    if not run_check(list(backends), device):
+    if not run_check(list(backends), device, no_mpi=no_mpi):
         sys.exit(FAILED)
 
 
@@ -182,8 +191,8 @@ def _leave(status: int, error: Exception, prefix: str = "error: ") -> None:
     mpi = sys.modules.get("mpi4py.MPI")
     several = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1
     alone = several and not getattr(error, "known_to_all_ranks", False)
-    if alone or (mpi.COMM_WORLD.Get_rank() if mpi and several else launched_rank()) == 0:
-        click.echo(f"{prefix}{str(error) or type(error).__name__}", err=True)
+    if alone or _NO_MPI in sys.argv or (mpi.COMM_WORLD.Get_rank() if mpi and several else launched_rank()) == 0:
+        click.echo(printable(f"{prefix}{str(error) or type(error).__name__}", lines=True), err=True)
     if mpi and alone:
         mpi.COMM_WORLD.Abort(status)
     sys.exit(status)

@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from agpeps.errors import InputError
+from agpeps.io.text import printable
 from agpeps.jobs.job import read_job
-from agpeps.jobs.planning import planned_stages
+from agpeps.jobs.planning import Planned, Teams, planned_stages
 from agpeps.jobs.progress import duration
-from agpeps.jobs.session import make_team
 from agpeps.jobs.stopping import Stop
+from agpeps.jobs.sweep import title
 from agpeps.parallel.communicator import Communicator
 from agpeps.runs.memory import PROCESS_BYTES, require_memory
 from agpeps.runs.probe import Probe
@@ -19,40 +20,53 @@ from agpeps.runs.probe import Probe
 
 def show_estimate(path: Path, *, as_json: bool, **machine: Any) -> None:
     job = read_job(path)
-    team = make_team(job, Communicator(), Stop(), **machine)
-    probe, refusals = Probe(team, job.model), []
-    rows: list[dict[str, Any]] = []
-    with team.active():
-        for number, (stage, before, size, need) in enumerate(planned_stages(job, team), 1):
-            try:
-                require_memory(team, need)
-            except InputError as error:
-                refusals.append(f"stage {number} does not fit on this machine: {error}")
-            seconds = None
-            if probe.fits(size._replace(D=max(getattr(stage.options, "D", [size.D]))), stage.options):
-                seconds = stage.kind.seconds(probe, before, stage.options)
-            rows.append(
-                {
-                    "stage": number,
-                    "do": stage.do,
-                    "D": size.D,
-                    "seconds": seconds,
-                    "bytes": int(need.total) + PROCESS_BYTES,
-                }
-            )
+    teams = Teams(job, Communicator(), Stop(), **machine)
+    probes: dict[tuple[Any, ...], Probe] = {}
+    rows, refusals = [], []
+    for planned in planned_stages(job, teams):
+        try:
+            require_memory(planned.team, planned.need)
+        except InputError as error:
+            refusals.append(f"{planned.place} does not fit on this machine: {error}")
+        # The points of a sweep share a probe, unless their terms differ in kind.
+        model = planned.model
+        kind = (planned.team, model.lattice, model.basis, model.is_complex, frozenset(model.pair_terms))
+        if kind not in probes:
+            probes[kind] = Probe(planned.team, model)
+        rows.append(_row(planned, probes[kind]))
     times = [row["seconds"] for row in rows]
     total: dict[str, Any] = {
         "seconds": None if None in times else sum(times),
         "bytes": max(row["bytes"] for row in rows),
     }
+    for warning in job.source.warnings:
+        click.echo(f"warning: {printable(warning)}", err=True)
     if as_json:
-        return click.echo(json.dumps({**total, "threads": team.threads, "fits": not refusals, "stages": rows}))
-    click.echo(f"{job.model!r} with {team.backend}, {team.threads} threads, one rank")
-    for title, row in [*((f"{row['stage']}. {row['do']}, D = {row['D']}", row) for row in rows), ("total", total)]:
-        took = "too large to probe" if row["seconds"] is None else duration(row["seconds"])
-        click.echo(f"{title:<30}time {took:>12}   memory {row['bytes'] / 2**30:8.2f} GiB")
+        return click.echo(json.dumps({**total, "threads": teams.threads, "fits": not refusals, "stages": rows}))
+    click.echo(f"{job.model!r} with {teams.main.backend}, {teams.threads} threads, one rank")
+    for row in rows:
+        if row["stage"] == 1 and "point" in row:
+            click.echo(title(row["point"]))
+        click.echo(_line(f"{row['stage']}. {row['do']}, D = {row['D']}", row))
     for line in [
+        _line("total", total),
         *refusals,
         "These are good to about 30% for a fixed length. An update may converge early, and a target error is a guess.",
     ]:
         click.echo(line)
+
+
+def _row(planned: Planned, probe: Probe) -> dict[str, Any]:
+    stage, size, seconds = planned.stage, planned.after, None
+    with planned.team.active():
+        if probe.fits(size._replace(D=max(getattr(stage.options, "D", [size.D]))), stage.options):
+            seconds = stage.kind.seconds(probe, planned.before, stage.options)
+    row = {"stage": planned.number, "do": stage.do, "D": size.D, "seconds": seconds}
+    return (
+        row | {"bytes": int(planned.need.total) + PROCESS_BYTES} | ({"point": planned.values} if planned.values else {})
+    )
+
+
+def _line(name: str, row: dict[str, Any]) -> str:
+    took = "too large to probe" if row["seconds"] is None else duration(row["seconds"])
+    return f"{name:<30}time {took:>12}   memory {row['bytes'] / 2**30:8.2f} GiB"

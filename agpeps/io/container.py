@@ -26,6 +26,10 @@ _MAX_DEPTH = 8
 
 
 def write_tree(path: Path, kind: str, tree: Tree) -> None:
+    write_whole(path, sealed(kind, tree))
+
+
+def sealed(kind: str, tree: Tree) -> tuple[memoryview, bytes]:
     """Arrays become data sets, and all else one JSON text. The file ends with the SHA-256 of what comes before."""
     image = io.BytesIO()  # HDF5 does not recover from a full disk, so it never sees the disk
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
@@ -33,7 +37,15 @@ def write_tree(path: Path, kind: str, tree: Tree) -> None:
         text = json.dumps(_store(file, "", tree), allow_nan=False)
         _store(file, "", {"metadata": np.frombuffer(text.encode(), np.uint8)})
     body = image.getbuffer()
-    write_whole(path, [body, _SEAL + hashlib.sha256(body).hexdigest().encode()])
+    return body, _SEAL + hashlib.sha256(body).hexdigest().encode()
+
+
+def seal_of(path: Path) -> bytes | None:
+    """The checksum with which a file of agpeps ends, unchecked."""
+    with path.open("rb") as stream:
+        stream.seek(max(stream.seek(0, io.SEEK_END) - _SEAL_BYTES, 0))
+        tail = stream.read()
+    return tail if tail.startswith(_SEAL) else None
 
 
 def _store(file: h5py.File, prefix: str, tree: Tree) -> Tree:

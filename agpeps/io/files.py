@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from agpeps.errors import InputError
+from agpeps.io.text import shortened
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 UNDECODED = "\ufffd"
 """Stands for each byte of a legacy code page. It does no harm in a comment."""
 
@@ -42,13 +44,14 @@ def read_text(path: Path, limit: int) -> str:
         encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
     text = data.decode(encoding, errors="replace").rstrip("\x1a")
     if "\0" in text:
-        raise InputError(f"{path}: expected a text file, but this one is binary")
+        advice = "; save a spreadsheet as CSV" * data.startswith(_SPREADSHEETS)
+        raise InputError(f"{path}: expected a text file, but this one is binary{advice}")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
 def write_whole(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
     """Write a new file beside `path`, flush it to the disk, and only then give it that name."""
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f"{shortened(path.name, 230)}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
             file.writelines(pieces)

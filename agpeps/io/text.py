@@ -64,7 +64,7 @@ def csv_bytes(rows: Iterable[Mapping[str, Any]]) -> bytes:
     """A table with a column for each key. An apostrophe goes before text that a spreadsheet would evaluate."""
     rows, text = list(rows), io.StringIO()
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    cells = [columns, *([row.get(key) for key in columns] for row in rows)]
+    cells: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
     csv.writer(text).writerows([_inert(cell) for cell in line] for line in cells)
     return text.getvalue().encode(errors="backslashreplace")
 

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from agpeps.io.text import printable
+
 log = logging.getLogger("agpeps")
 
 _LINE_SECONDS = 10.0
@@ -23,8 +25,10 @@ def duration(seconds: float) -> str:
 
 class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        text = printable(f"{'warning: ' * (record.levelno == logging.WARNING)}{record.getMessage()}", lines=True)
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
         try:
-            print(f"{'warning: ' if record.levelno == logging.WARNING else ''}{record.getMessage()}", flush=True)
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
         except OSError:  # the run matters more than its output
             return
 

@@ -1,11 +1,13 @@
 """The records of a job's stages, turned into `result.json` and tables."""
 
+from typing import Any, NamedTuple
+
 from agpeps.estimates.extrapolation import extrapolate
 from agpeps.jobs import usage
 from agpeps.runs.kinds import KINDS
 from agpeps.runs.run import Record
 
-_OWN_KEYS = ("do", "label", *usage.KEYS)
+_OWN_KEYS = ("do", "label", "point", "model", *usage.KEYS)
 _COLUMNS = (
     "D",
     "chi",
@@ -28,12 +30,18 @@ def last_measurement(records: list[Record]) -> Record:
 
 def content(records: list[Record]) -> Record:
     rows = energy_rows(records)
-    series = dict.fromkeys((row["label"], row["method"]) for row in rows)
+    series: dict[tuple[str, str], list[Record]] = {}
+    for row in rows:
+        series.setdefault((row["label"], row["method"]), []).append(records[row["stage"] - 1])
     estimates = [
         {"label": label, "method": method, **estimate}
-        for label, method in series
-        for estimate in extrapolate([row for row in rows if (row["label"], row["method"]) == (label, method)])
+        for (label, method), members in series.items()
+        for estimate in extrapolate(members)
     ]
+    return _content(records, rows, estimates)
+
+
+def _content(records: list[Record], rows: list[Record], estimates: list[Record]) -> Record:
     totals = {key: sum(record[key] for record in records) for key in ("seconds", "core_seconds")}
     return last_measurement(records) | totals | {"energies": rows, "extrapolations": estimates, "stages": records}
 
@@ -56,3 +64,29 @@ def energy_rows(records: list[Record]) -> list[Record]:
 
 def step_rows(records: list[Record]) -> list[Record]:
     return [{"stage": number, **step} for number, record in enumerate(records, 1) for step in record.get("history", ())]
+
+
+class FinishedPoint(NamedTuple):
+    values: dict[str, Any]
+    folder: str
+    content: Record
+
+
+def sweep_rows(points: list[FinishedPoint]) -> list[Record]:
+    """The rows of all points, with their values. Stages are counted through."""
+    rows, before = [], 0
+    for values, _, own in points:
+        rows += [row | {"stage": before + row["stage"]} | values for row in own["energies"]]
+        before += len(own["stages"])
+    return rows
+
+
+def sweep_content(points: list[FinishedPoint], keys: list[str], start: str) -> Record:
+    records = [
+        record | {"point": values, "model": own["model"]} for values, _, own in points for record in own["stages"]
+    ]
+    estimates = [estimate | {"point": values} for values, _, own in points for estimate in own["extrapolations"]]
+    places = [{"values": values, "folder": folder} for values, folder, _ in points]
+    return _content(records, sweep_rows(points), estimates) | {
+        "sweep": {"keys": keys, "start": start, "points": places}
+    }

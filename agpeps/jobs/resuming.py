@@ -10,7 +10,7 @@ from agpeps.api.state import State, peps_of
 from agpeps.errors import InputError
 from agpeps.io.container import Tree
 from agpeps.jobs.first_release import lacking_settings
-from agpeps.jobs.job import Stage
+from agpeps.jobs.stages import Stage
 from agpeps.models.model import Model
 from agpeps.models.observables import Observable
 from agpeps.runs.options import Sampling
@@ -91,6 +91,10 @@ def check_same_problem(saved: Tree, model: dict[str, Any] | None, seed: int | No
         raise InputError(
             f"cannot resume, as the model has changed: {'; '.join(changes.values())}. Choose another --out"
         )
+    check_same_seed(saved, seed)
+
+
+def check_same_seed(saved: Tree, seed: int | None) -> None:
     if seed not in (None, saved["seed"]):
         raise InputError(f"cannot resume, as the seed was {saved['seed']} and is now {seed}. Choose another --out")
 

@@ -3,22 +3,23 @@
 import logging
 import time
 from collections import Counter
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple
 
-from agpeps.api.result import Result
+from agpeps.api.result import Result, map_rows
 from agpeps.api.state import State, peps_of, state_from_tree, state_to_tree
 from agpeps.errors import InputError, NumericalError, StopRequestedError
 from agpeps.io.container import Tree
 from agpeps.io.provenance import versions
 from agpeps.jobs import report, resuming, usage
 from agpeps.jobs.folder import Folder
-from agpeps.jobs.job import Job, Stage, located
+from agpeps.jobs.job import Job
+from agpeps.jobs.planning import Teams
 from agpeps.jobs.progress import StageDisplay, duration
-from agpeps.jobs.stopping import Stop
-from agpeps.parallel.team import Team
+from agpeps.jobs.source import located
+from agpeps.jobs.stages import Stage
 from agpeps.runs.kinds import KINDS
+from agpeps.runs.memory import Need, naming_the_setting
 from agpeps.runs.run import Run
 from agpeps.sampling import streams
 from agpeps.sampling.footprint import Size
@@ -26,17 +27,27 @@ from agpeps.sampling.footprint import Size
 log = logging.getLogger("agpeps")
 
 
+class Outcome(NamedTuple):
+    state: State
+    content: dict[str, Any]
+    """What `result.json` holds."""
+
+
 class Runner:
-    def __init__(self, job: Job, team: Team, folder: Folder, stop: Stop) -> None:
-        self.job, self.team, self.folder, self.stop = job, team, folder, stop
-        self.leads = team.comm.rank == 0
-        self.state = job.state and job.state.to(team.backend.name, team.backend.device)
-        self.lineage = resuming.fingerprint(job.state)
+    def __init__(self, job: Job, teams: Teams, folder: Folder, neighbour: Folder | None = None) -> None:
+        """In a sweep, `neighbour` is the folder of the point whose states this one starts from."""
+        self.job, self.teams, self.folder, self.neighbour = job, teams, folder, neighbour
+        self.team, self.stop, self.leads = teams.main, teams.stop, teams.comm.rank == 0
+        self.state, self.lineage = job.state, resuming.fingerprint(job.state)
         self.records: list[dict[str, Any]] = []
-        self.seed = team.comm.broadcast(self._choose_seed() if self.leads else 0)
+        self.seed = teams.comm.broadcast(self._choose_seed() if self.leads else 0)
 
     def _choose_seed(self) -> int:
         """Check the job against what the folder holds, and take over its seed."""
+        if self.folder.checkpoint(None).exists():
+            raise InputError(
+                f"{self.job.source}: cannot resume, as the run in {self.folder.path} is a sweep. Choose another --out"
+            )
         first = self.folder.read_checkpoint(1)
         if first is None:
             return streams.fresh_seed() if self.job.seed is None else self.job.seed
@@ -44,29 +55,37 @@ class Runner:
             resuming.check_same_problem(first, self.job.model.describe(), self.job.seed)
         return int(first["seed"])
 
-    def run(self) -> dict[str, Any]:
-        """Do all stages, write the results, and return what `result.json` holds."""
+    def run(self) -> Outcome:
+        """Do all stages, and write the results."""
         earlier: Counter[str] = Counter()
-        threads = self.team.threads
         for number, stage in enumerate(self.job.stages, 1):
             # The first stage of each kind takes the job's seed, so a job equals the same calls in Python.
             seed = streams.child_seed(self.seed, streams.STAGES, number) if earlier[stage.do] else self.seed
             earlier[stage.do] += 1
-            self.team.threads = stage.options.threads or threads
-            self._stage(number, stage, seed if stage.options.seed is None else stage.options.seed)
+            self.team = self.teams.of(stage)
+            self.team.threads = stage.options.threads or self.teams.threads
+            with nullcontext() if self.team is self.teams.main else self.team.active():
+                self._stage(number, stage, seed if stage.options.seed is None else stage.options.seed)
+        assert self.state is not None
         content = report.content(self.records) | self.provenance()
         if self.leads:
-            assert self.state is not None
-            self.save_state(self.folder.path / "state.h5", self.state)
+            self.save_state("state.h5", self.state)
             if last := report.last_measurement(self.records):
-                Result(last).to_csv(self.folder.path / "maps.csv")
+                self.folder.write_csv("maps.csv", map_rows(Result(last)))
             self.folder.write_json("result.json", content)
-        return content
+        return Outcome(self.state, content)
+
+    def _start_of(self, number: int, stage: Stage) -> State | None:
+        """The state that a stage starts from, unless that is the present one."""
+        if not (stage.follows and self.neighbour):
+            return stage.start
+        saved = self.neighbour.read_checkpoint(number) if self.leads else None
+        return state_from_tree(self.team.comm.broadcast(saved["state"] if saved else {}), self.team.backend)
 
     def _stage(self, number: int, stage: Stage, seed: int) -> None:
-        if stage.start:
-            self.state = stage.start.to(self.team.backend.name, self.team.backend.device)
-            self.lineage = resuming.fingerprint(stage.start)
+        if start := self._start_of(number, stage):
+            self.state, self.lineage = start, resuming.fingerprint(start)
+        self.state = self.state and self.state.to(self.team.backend.name, self.team.backend.device)
         title = f"[{number}/{len(self.job.stages)}] {stage.do}"
         peps = peps_of(self.state) if self.state else None
         size, run = Size.of(peps) if peps else None, None
@@ -85,7 +104,8 @@ class Runner:
             assert run is not None
             if saved:
                 self.team.note(f"{title} resumes at {min(run.status()[0], 1):.0%}", logging.INFO)
-            made, record = _Progress(self, number, stage, run, saved).finish(title)
+            need = stage.kind.need(self.team, self.job.model, size, run.options)
+            made, record = _Progress(self, number, stage, run, saved).finish(title, need)
             settings = resuming.settings_in_force(run.options)
         if made:
             self.state, self.lineage = made, resuming.lineage(self.lineage, stage.do, settings)
@@ -94,7 +114,7 @@ class Runner:
             assert self.state is not None
             log.info("%s: %s", title, f"{stage.kind.line(record)}; {duration(record['seconds'])}")
             if stage.save:
-                self.save_state(self.folder.path / "states" / stage.save, self.state)
+                self.save_state(f"states/{stage.save}", self.state)
             self.folder.write_csv("energies.csv", report.energy_rows(self.records))
             self.folder.write_csv("steps.csv", report.step_rows(self.records))
 
@@ -126,12 +146,9 @@ class Runner:
             "job": self.job.text,
         }
 
-    def save_state(self, path: Path, state: State) -> None:
-        self.folder.write(
-            path,
-            "state",
-            self.provenance() | {"state": state_to_tree(State(peps_of(state), self.job.model, state.info))},
-        )
+    def save_state(self, name: str, state: State) -> None:
+        tree = state_to_tree(State(peps_of(state), self.job.model, state.info))
+        self.folder.write_state(name, self.provenance() | {"state": tree})
 
 
 class _Progress:
@@ -142,10 +159,10 @@ class _Progress:
         self._usage = usage.Usage(runner.team.comm.size * runner.team.threads, saved)
         self._saved_at = time.monotonic()
 
-    def finish(self, title: str) -> tuple[State | None, dict[str, Any]]:
+    def finish(self, title: str, need: Need) -> tuple[State | None, dict[str, Any]]:
         runner, run, team = self.runner, self.run, self.runner.team
         try:
-            with team.comm.guard(), StageDisplay(title, shown=runner.leads) as display:
+            with naming_the_setting(need), team.comm.guard(), StageDisplay(title, shown=runner.leads) as display:
                 stops = self._confer()
                 while not run.done:
                     if stops:
@@ -161,6 +178,11 @@ class _Progress:
             with team.comm.guard():
                 self._confer()
                 self._save()
+            raise
+        except MemoryError as error:
+            with suppress(MemoryError), naming_the_setting(need), team.comm.guard():
+                self._save()
+                error.args = (f"{error}; the work is saved: go on with --resume",)
             raise
         except NumericalError as error:
             raise NumericalError(f"stage {self.number} ({self.stage.do}): {error}{self._rescue()}") from error
@@ -181,7 +203,7 @@ class _Progress:
         with suppress(NumericalError):
             peps = self.run.last_good_state() or (runner.state and peps_of(runner.state))
             if peps and runner.leads:
-                runner.save_state(path, State(peps))
+                runner.save_state(path.name, State(peps))
                 self._save()
                 return f". The last good state is in {path}"
         return ""
@@ -203,5 +225,5 @@ class _Progress:
             }
             tree |= {"in_force": resuming.settings_in_force(self.run.options)}
             tree |= {"run": self.run.snapshot(), "state": state and state_to_tree(state), "record": record}
-            runner.folder.write(runner.folder.checkpoint(self.number), "checkpoint", tree)
+            runner.folder.write_checkpoint(self.number, tree)
             self._saved_at = time.monotonic()

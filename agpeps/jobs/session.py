@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
@@ -10,36 +10,25 @@ from pathlib import Path
 from typing import Any
 
 from agpeps.api.result import Result
-from agpeps.api.state import State
-from agpeps.arrays.registry import get_backend
+from agpeps.api.state import State, placed, wanted_device
 from agpeps.errors import InputError, StopRequestedError
 from agpeps.estimates.statistics import with_error
+from agpeps.io.text import printable
 from agpeps.jobs import launch, report
 from agpeps.jobs.folder import Folder
-from agpeps.jobs.job import Job, located, python_job
-from agpeps.jobs.planning import check_memory
+from agpeps.jobs.job import Job, python_job
+from agpeps.jobs.planning import Teams, check_fits
 from agpeps.jobs.progress import duration, printed_log
-from agpeps.jobs.runner import Runner
+from agpeps.jobs.runner import Outcome, Runner
 from agpeps.jobs.stopping import Stop, parse_duration
+from agpeps.jobs.sweep import title
+from agpeps.jobs.sweeping import SweepRunner
 from agpeps.models.model import Model
 from agpeps.parallel.communicator import Communicator
-from agpeps.parallel.team import Team
 from agpeps.runs.options import Sampling
-from agpeps.settings import by_rule
+from agpeps.settings import by_rule, scalar
 
 log = logging.getLogger("agpeps")
-
-
-def make_team(
-    job: Job, comm: Communicator, stop: Stop, *, backend: str | None, device: str | None, threads: Any
-) -> Team:
-    """Flags win over the job's keys."""
-    threads = Sampling.check({"threads": threads}).threads or job.threads
-    with nullcontext() if backend or device else located(job.source):
-        chosen = get_backend(
-            backend or job.backend, device or (None if backend else job.device), local_rank=comm.local_rank
-        )
-    return Team(chosen, comm, threads, stop)
 
 
 def execute(
@@ -51,11 +40,12 @@ def execute(
     resume: bool,
     overwrite: bool,
     time_limit: str | None,
+    no_mpi: bool,
     **machine: Any,
 ) -> None:
     """The command's time limit counts from the start of the process."""
     stop = Stop(None if time_limit is None else parse_duration(time_limit) - time.process_time())
-    comm, folder = Communicator(launch.world()), Folder(out or default_out)
+    comm, folder = Communicator(launch.world(no_mpi=no_mpi)), Folder(out or default_out)
 
     def seeded() -> Job:
         return read() if seed is None else replace(read(), seed=Sampling.check({"seed": seed}).seed)
@@ -78,15 +68,17 @@ def run(
     backend: str | None = by_rule("the state's, or numpy"),
     device: str | None = by_rule("the state's, or the backend's first"),
     comm: Any = None,
+    sweep: Mapping[str, Any] | None = None,
 ) -> tuple[State, Result | None]:
     """`agpeps run` from Python: do the `stages` of a job, with its checkpoints and results in the folder `out`.
 
     Return the last state, and the last measurement if there is one. A signal or the `time_limit` saves the work and
-    raises `StopRequestedError`; the same call with `resume=True` goes on.
+    raises `StopRequestedError`; the same call with `resume=True` goes on. A `sweep`, such as `{"U": [4, 8]}`,
+    does the stages for each of those values of the model's keys.
     """
-    stop = Stop(None if time_limit is None else parse_duration(str(time_limit)))
-    keys = {"checkpoint_seconds": checkpoint_seconds, "seed": seed}
-    runner = _carry_out(
+    stop = Stop(None if time_limit is None else parse_duration(str(scalar(time_limit))))
+    keys = {"checkpoint_seconds": checkpoint_seconds, "seed": seed, "sweep": sweep}
+    made, content = _carry_out(
         lambda: python_job(model, stages, state, keys),
         Communicator(comm),
         stop,
@@ -94,12 +86,11 @@ def run(
         resume=resume,
         overwrite=overwrite,
         backend=backend or (state.backend if isinstance(state, State) else None),
-        device=device or (state.device if isinstance(state, State) and not backend else None),
+        device=wanted_device(state, backend, device),
         threads=threads,
     )
-    assert runner.state is not None
-    last = report.last_measurement(runner.records)
-    return runner.state, Result(last) if last else None
+    last = report.last_measurement(content["stages"])
+    return placed(made, device, state), Result(last) if last else None
 
 
 def _carry_out(
@@ -111,51 +102,63 @@ def _carry_out(
     resume: bool,
     overwrite: bool,
     **machine: Any,
-) -> Runner:
+) -> Outcome:
     leads = comm.rank == 0
     with stop.on_signals(), printed_log(shown=leads), comm.guard():
         if resume and overwrite:
             raise InputError("--resume and --overwrite contradict each other: give one")
-        job = read()
-        team = make_team(job, comm, stop, **machine)
-        _check_walkers(job, comm.size)
-        check_memory(job, team)
-        comm.allgather(None)  # the folder is touched only once every rank has accepted the job
-        with folder.claimed(resume=resume, overwrite=overwrite) if leads else nullcontext(), team.active():
-            runner = Runner(job, team, folder, stop)
-            log.info("%r, seed %d; %s, %d x %d cores", job.model, runner.seed, team.backend, comm.size, team.threads)
+        job, teams = _accepted(read, comm, stop, machine)
+        claim = folder.claimed(resume=resume, overwrite=overwrite, inputs=job.source.inputs)
+        with claim if leads else nullcontext(), teams.main.active():
+            runner = SweepRunner(job, teams, folder) if job.sweep else Runner(job, teams, folder)
+            backend = teams.main.backend
+            log.info("%r, seed %d; %s, %d x %d cores", job.model, runner.seed, backend, comm.size, teams.threads)
+            for warning in job.source.warnings:
+                teams.main.note(printable(warning))
             try:
-                content = runner.run()
+                state, content = runner.run()
             except StopRequestedError as error:
-                reason = stop.reason or "another rank"
-                error.args = (f"stopped by {reason}; the work is saved in {folder.path}: go on with --resume",)
+                text = f"stopped by {stop.reason or 'another rank'}; the work is saved in {folder.path}"
+                if leads and folder.has_earlier_result:
+                    text += ", where result.json is still that of the earlier run"
+                error.args = (f"{text}: go on with --resume",)
                 log.debug("%s", error)
                 raise
             _summarise(content, folder.path)
-    return runner
+            return Outcome(state.to(backend.name, backend.device), content)
 
 
-def _check_walkers(job: Job, ranks: int) -> None:
-    for number, stage in enumerate(job.stages, 1):
-        if not stage.kind.can_start and (stage.options.walkers or ranks) < ranks:
-            raise InputError(
-                f"{job.source}: stage {number}: walkers = {stage.options.walkers}: "
-                f"each of the {ranks} ranks needs one; raise it or leave it out"
-            )
+def _accepted(read: Callable[[], Job], comm: Communicator, stop: Stop, machine: dict[str, Any]) -> tuple[Job, Teams]:
+    """Returns only once every rank has accepted the job. Until then the folder is not touched."""
+    try:
+        with comm.guard():
+            with stop.at_once():
+                job = read()
+            teams = Teams(job, comm, stop, **machine)
+            check_fits(job, teams)
+    except StopRequestedError as error:
+        error.args = (f"stopped by {stop.reason or 'another rank'} before any work",)
+        raise
+    return job, teams
 
 
 def _summarise(content: dict[str, Any], folder: Path) -> None:
-    if last := report.last_measurement(content["stages"]):
-        log.info("\n%r", Result(last))
-    for record in list(filter(report.is_result, content["stages"]))[:-1]:
+    results = list(filter(report.is_result, content["stages"]))
+    if results and "sweep" not in content:
+        log.info("\n%r", Result(report.last_measurement([results.pop()])))
+    elif results:
+        log.info("")
+        for record in results:
+            energy = with_error(record["energy_per_site"], record["energy_per_site_error"])
+            log.info("%s: energy per site %s", _series(record, f"{record['do']} at D = {record['D']}"), energy)
+    for record in results:
         for warning in record["warnings"]:
-            log.warning("%s at D = %d: %s", record["label"] or "an earlier measurement", record["D"], warning)
+            log.warning("%s at D = %d: %s", _series(record) or "an earlier measurement", record["D"], warning)
     for estimate in content["extrapolations"]:
         value = with_error(estimate["energy_per_site"], estimate["energy_per_site_error"])
-        log.info(
-            "estimate from %s to 0 (%s): %s",
-            estimate["variable"],
-            f"{estimate['label']} {estimate['method']}".strip(),
-            value,
-        )
+        log.info("estimate from %s to 0 (%s): %s", estimate["variable"], _series(estimate, estimate["method"]), value)
     log.info("\ndone in %s; the results are in %s", duration(content["seconds"]), folder / "result.json")
+
+
+def _series(record: dict[str, Any], more: str = "") -> str:
+    return " ".join(filter(None, [title(record.get("point", {})), printable(record["label"]), more]))

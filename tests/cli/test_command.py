@@ -84,10 +84,10 @@ def test_a_saved_state_can_be_measured_or_carried_on(agpeps_cli, tmp_path):
 def test_a_scan_measures_and_saves_at_each_D_and_can_be_drawn(agpeps_cli, tmp_path):
     (tmp_path / "scan.toml").write_text(SCAN)
     assert agpeps_cli("run", "scan.toml")[0] == 0
-    folder, expected = tmp_path / "scan.out", [(label, D) for label in ("neel", "pinned_stripe") for D in (2, 3, 4)]
+    folder, expected = tmp_path / "scan.out", [(label, D) for label in ("neel", "pinned stripe") for D in (2, 3, 4)]
     with (folder / "energies.csv").open() as file:
         assert [(row["label"], int(row["D"])) for row in csv.DictReader(file)][:6] == expected
-    assert all(agpeps.load(folder / "states" / f"{label}-D{D}.h5").D == D for label, D in expected)
+    assert all(agpeps.load(folder / "states" / f"{label.replace(' ', '_')}-D{D}.h5").D == D for label, D in expected)
     assert {estimate["variable"] for estimate in result_in(folder)["extrapolations"]} == {"1/D", "variance"}
     with (folder / "maps.csv").open() as file:
         assert [float(row["sz"]) for row in csv.DictReader(file)] == np.ravel(result_in(folder)["sz"]).tolist()

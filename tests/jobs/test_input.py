@@ -1,17 +1,23 @@
 """Bad input gets a short, clear answer before any work, and untidy input gets the result of tidy input."""
 
+import json
 import re
+import runpy
+import signal
+import tomllib
+from collections import Counter
+from fractions import Fraction
 
 import numpy as np
 import pytest
-from support import job_text, updated
+from support import ROOT, job_text, updated
 
 import agpeps
-from agpeps.io.tables import read_table
 from agpeps.jobs.job import read_job
 from agpeps.jobs.resuming import named_settings
 
 GOOD = job_text()
+FUZZ = runpy.run_path(str(ROOT / "benchmarks" / "fuzz.py"))
 
 
 @pytest.mark.parametrize(
@@ -46,7 +52,21 @@ GOOD = job_text()
         ("samples = 32", "samples = 1e11", "stage 2.*memory.*lower samples"),
         ("samples = 64", "sample = 64", "stage 3: sample = 64.*did you mean 'samples'"),
         ("samples = 64", "samples = 64\nreference = [2, 0]", "stage 3: reference"),
-        ("samples = 64", 'samples = 64\nbackend = "torch"', "top of the file"),
+        ("samples = 64", "samples = 64\ncheckpoint_seconds = 1", "top of the file"),
+        ("samples = 64", 'samples = 64\nbackend = "tourch"', "stage 3: .*did you mean 'torch'"),
+        ("samples = 64", 'samples = 64\nLabel = "a"', "did you mean 'label'"),
+        ("samples = 64", 'samples = 64\nsave = "../a"', "without a folder"),
+        ("U = 8", "U = 8\ntp = 0.1", "did you mean 't2'"),
+        ("cols = 3", "Lx = 3", "did you mean 'cols'"),
+        ("electrons = 5", "doping = 0.125", "did you mean 'electrons'"),
+        ("U = 8", 'U = 8\nt = { horizontal = "three.txt", vertical = 1 }', "3 values.*cols - 1 bonds"),
+        ("U = 8", "U = 8\nt = { horizontal = [[1, 1, 1], [1, 1, 1]], vertical = 1 }", "cols - 1 bonds"),
+        ("U = 8", "[sweep]\nu = [4, 8]", "at u = 4: .*did you mean 'U'"),
+        ("U = 8", "U = 8\n[sweep]\nelectrons = [4, 13]", "at electrons = 13: .*0 to 12"),
+        ("U = 8", "[sweep]\nU = [4, 4.0]", "twice"),
+        ("U = 8", "[sweep]\nU = [[4, 8]]", "expected numbers"),
+        ("U = 8", "U = 8\n[sweep]", "nothing to sweep"),
+        ("U = 8", "U = 8\n[sweep]\nt.vertical = [1, 2]", "give t in the model"),
         (
             'do = "simple_update"\nD = 3\nstart = "neel"\ndt = 0.2\nsweeps = 8',
             'do = "measure"',
@@ -61,6 +81,7 @@ GOOD = job_text()
 )
 def test_errors_name_the_file_the_key_and_the_remedy(agpeps_cli, tmp_path, old, new, words):
     updated(2, 3, 2, 2, 4)[0].save(tmp_path / "other.h5")
+    (tmp_path / "three.txt").write_text("1 1 1\n1 1 1")
     (tmp_path / "job.toml").write_text(GOOD.replace(old, new), encoding="utf-8")
     status, _, error = agpeps_cli("run", "job.toml", "--out", "out")
     assert status == 2
@@ -124,45 +145,62 @@ def test_job_files_as_people_save_them(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    "text",
+    ("old", "new", "words"),
     [
-        "0.5 -1 2\n3 4.25 0",
-        "# mu\n\n0.5,-1,2\r\n\r\n3, 4.25, 0  # last\r\n,,\r\n",
-        "\ufeffsep=;\n0,5;-1;2;\n3;4,25;0;\n",
-        "0,5\t\u22121\t2\n3\t4,25\t0",
-        "0,5 -1 2\n3 4,25 0",
-        '"0,5","-1","2"\n3,"4,25",0',
-        "5d-1 | -1 | +2.\n3 | 425E-2 | .0",
+        ("[model]", "a" + ".a" * 30_000 + " = 1\n[model]", "line 4.*limit of 16"),
+        ("[model]", "[" + "'a'." * 15_000 + "a]\n[model]", "line 4.*limit of 16"),
+        ("[[stage]]", '[[stage]]\ndo = "measure"\n' * 3400 + "[[stage]]", "10,203 stages.*limit is 2,000"),
+        ('"simple_update"\nD = 3', f'"scan"\nD = {[2] * 100_000}', "limit is 2,000 stages"),
+        ("D = 3", f"D = {[2] * 1001}", "from 1 to 1,000 values"),
+        ("D = 3", f'D = 3\nlabel = "{"x" * 10_001}"', "limit is 10,000 characters"),
+        ("D = 3", f"D = 0x{'f' * 5000}", "D = a huge number"),
+        ("U = 8", f"U = 8\nmu = {[[0] * 100] * 100}", "10,000 values.*limit is 4,096"),
+        ("U = 8", "U = " + '"' * 100_000, "not valid TOML"),
+        ("U = 8", f"[sweep]\nU = {list(range(40))}\nV = {list(range(40))}", "1600.*limit is 1,000"),
     ],
+    ids=range(10),
 )
-def test_tables_in_the_usual_forms(tmp_path, text):
-    (tmp_path / "mu.csv").write_bytes(text.encode())
-    np.testing.assert_array_equal(read_table(tmp_path / "mu.csv", 3), [[0.5, -1, 2], [3, 4.25, 0]])
+def test_jobs_past_a_limit_are_refused(tmp_path, old, new, words):
+    (tmp_path / "job.toml").write_text(GOOD.replace(old, new))
+    with pytest.raises(agpeps.InputError, match=words) as refusal:
+        read_job(tmp_path / "job.toml")
+    assert len(str(refusal.value)) < 1000
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("0,5,1,5,2,5", "line 1.*6 values"),
-        ("a,b,c\n1,2,3", "line 1: 'a'.*#"),
-        ("1,2,3\n1,,3", "line 2.*empty cell"),
-        ("1 nan 3", "finite"),
-        ("1.000,5;2;3", "line 1"),
-        ("", "no numbers"),
-        ("#DIV/0!,2,3", "line 1.*#DIV"),
-        ("0.5;1,000;2", "both decimal points and commas"),
-    ],
-)
-def test_ambiguous_tables_are_refused(tmp_path, text, words):
-    (tmp_path / "mu.csv").write_text(text)
-    with pytest.raises(agpeps.InputError, match=words):
-        read_table(tmp_path / "mu.csv", 3)
+def test_dots_in_text_and_comments_are_no_keys(tmp_path):
+    dots = "a." * 40
+    (tmp_path / "job.toml").write_text(job_text(top=f"# {dots} it's", extra=f'label = """\n\\"{dots}"""  # "{dots}'))
+    assert read_job(tmp_path / "job.toml").stages[-1].label == f'"{dots}'
 
 
-def test_npy_files_are_never_unpickled_or_trusted_for_their_size(tmp_path):
-    np.save(tmp_path / "objects.npy", np.array([{}], dtype=object))
-    with (tmp_path / "huge.npy").open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
-    for name in ("objects.npy", "huge.npy"):
-        with pytest.raises(agpeps.InputError, match="plain numbers"):
-            read_table(tmp_path / name, 3)
+def test_ctrl_c_ends_the_reading_of_a_job(agpeps_cli, tmp_path, monkeypatch):
+    def interrupted(text):
+        signal.raise_signal(signal.SIGINT)
+        pytest.fail("the reading went on")
+
+    monkeypatch.setattr(tomllib, "loads", interrupted)
+    (tmp_path / "job.toml").write_text(GOOD)
+    assert agpeps_cli("run", "job.toml")[::2] == (75, "stopped by SIGINT before any work\n")
+    assert not (tmp_path / "job.out").exists()
+
+
+@pytest.mark.parametrize("wrap", [np.array, np.float32, np.int16, Fraction])
+def test_any_scalar_is_a_number(wrap, tmp_path):
+    def outcome(number):
+        t = {"horizontal": number(1), "vertical": number(2)}
+        model = agpeps.Hubbard(number(1), number(2), electrons=number(2), U=number(4), t=t, V=number(1), t2=number(0))
+        stages = [{"do": "simple_update", "D": [number(2)], "sweeps": number(2), "dt": number(1), "start": "neel"}]
+        keys = {"seed": number(1), "time_limit": number(999), "sweep": {"mu": [number(1)]}}
+        state, _ = agpeps.run(model, stages, out=tmp_path, overwrite=True, **keys)
+        return json.dumps(state.model.describe()), state.parameters().tolist()
+
+    assert outcome(wrap) == outcome(int)
+    assert agpeps.Heisenberg(1, 2, sz=wrap(1), J=wrap(1)).spin == 2
+
+
+@pytest.mark.parametrize("target", FUZZ["TARGETS"], ids=lambda target: target.__name__)
+@pytest.mark.filterwarnings("ignore:.*Python 2", "ignore::SyntaxWarning", "ignore::DeprecationWarning")
+def test_a_short_round_of_the_fuzzer(target, tmp_path):
+    outcomes = Counter(FUZZ["attempt"](target, seed, tmp_path) for seed in range(150))
+    assert outcomes["read"] > (80 if target.__name__ == "table_as_saved" else 2)
+    assert outcomes["refused"]

@@ -1,5 +1,7 @@
 """Runs that are killed, stopped, starved of disk or edited lose nothing."""
 
+import itertools
+import re
 import resource
 import signal
 import subprocess
@@ -161,3 +163,21 @@ def test_cpu_time_and_peak_memory_are_carried_over_a_resume(agpeps_cli, tmp_path
     assert 1000 < stages[0]["cpu_seconds"] < sum(stage["cpu_seconds"] for stage in stages) < 1000 + spent
     assert stages[0]["peak_memory"] == 1 << 50
     assert resident / 2 < stages[2]["peak_memory"] < 100 * resident
+
+
+def test_a_run_that_finds_no_memory_saves_and_names_the_setting(agpeps_cli, tmp_path, monkeypatch):
+    solve, calls = StepRule._natural_gradient, itertools.count()
+
+    def starved(*given):
+        if next(calls) == 2:
+            raise RuntimeError("CUDA out of memory")
+        return solve(*given)
+
+    monkeypatch.setattr(StepRule, "_natural_gradient", starved)
+    status, _, error = agpeps_cli("run", write_job(tmp_path), "--out", "out")
+    assert status == 1
+    assert re.fullmatch("error: memory ran out .*lower .*; the work is saved: go on with --resume\n", error)
+    agpeps_cli("run", "job.toml", "--out", "out", "--resume")
+    assert re.findall(r" step (\d):", (tmp_path / "out" / "run.log").read_text()) == ["1", "2", "3"]
+    agpeps_cli("run", "job.toml", "--out", "whole")
+    np.testing.assert_array_equal(numbers(result_in(tmp_path / "out")), numbers(result_in(tmp_path / "whole")))

@@ -1,0 +1,166 @@
+"""The stages of a job, from its tables. A scan stands for several."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from agpeps import limits
+from agpeps.api.state import State, peps_of
+from agpeps.errors import InputError
+from agpeps.io.text import FileStems, digest, folded, plain_stem, shortened
+from agpeps.jobs.source import Source, located, table, text
+from agpeps.models.model import Model
+from agpeps.runs.kinds import KINDS
+from agpeps.runs.options import Sampling
+from agpeps.runs.run import Run
+from agpeps.runs.simple_update import SimpleUpdateOptions
+from agpeps.settings import checked, shown, word
+
+_OWN_KEYS = ("do", "label", "save", "backend", "device")
+"""Those that every stage has, beside the options of its kind."""
+_SCAN_KEYS = ("starts", "measure")
+
+
+class Stage(NamedTuple):
+    do: str
+    options: Sampling
+    label: str = ""
+    """Names the series that a measurement belongs to."""
+    save: str | None = None
+    """A file name under which to keep the state after this stage."""
+    start: State | None = None
+    backend: str | None = None
+    device: str | None = None
+    follows: bool = False
+    """Whether it starts from the state that it made at the neighbouring point of a sweep."""
+
+    @property
+    def kind(self) -> type[Run[Any]]:
+        return KINDS[self.do]
+
+
+def read_stages(tables: list[dict[str, Any]], source: Source, model: Model, state: State | None) -> list[Stage]:
+    stages: list[Stage] = []
+    stems = FileStems()
+    # The symmetry that the tensors are sure to have is followed, so that a late stage cannot find it missing.
+    symmetry: tuple[str | None, bool] = _symmetry_of(state) if state else (None, False)
+    for number, keys in enumerate(tables, 1):
+        with located(f"stage {number}"):
+            for stage in _stages(keys, source, model, stems):
+                if not (state or stages or stage.kind.can_start):
+                    raise InputError(
+                        f'do = {stage.do!r} needs a state: put a "simple_update" stage before it, '
+                        'or state = "FILE.h5" at the top'
+                    )
+                if len(stages) == limits.STAGES:
+                    raise InputError(f"the limit is {limits.STAGES:,} stages, with the scans written out")
+                symmetry = stage.options.symmetry_after(*(_symmetry_of(stage.start) if stage.start else symmetry))
+                stages.append(stage)
+    return _saved_apart(stages, source)
+
+
+def _symmetry_of(state: State) -> tuple[str, bool]:
+    return peps_of(state).symmetry, peps_of(state).keeps_sz
+
+
+def _saved_apart(stages: list[Stage], source: Source) -> list[Stage]:
+    """Where stages save under one name, the last has it."""
+    last = {folded(stage.save): number for number, stage in enumerate(stages, 1) if stage.save}
+    for number, stage in enumerate(stages, 1):
+        if stage.save and (later := last[folded(stage.save)]) != number:
+            stem = f"{stage.save.removesuffix('.h5')}-stage-{number}"
+            name = f"{stem}-{digest(stem)}.h5" if folded(f"{stem}.h5") in last else f"{stem}.h5"
+            stages[number - 1] = stage._replace(save=name)
+            source.warnings.append(
+                f"stages {number} and {later} both save {stage.save}: the first is kept as states/{name}"
+            )
+    return stages
+
+
+def following(stages: list[Stage]) -> list[Stage]:
+    """The stages of a point of a sweep that starts from its neighbour: those that would begin afresh go on instead."""
+    first = next((stage for stage in stages if stage.kind.makes_state), None)
+    result = []
+    for stage in stages:
+        if stage is first or stage.start or getattr(stage.options, "start", None):
+            keys = _going_on({key: getattr(stage.options, key) for key in stage.options.model_fields_set})
+            options = type(stage.options).check(keys | ({"D": keys["D"][-1]} if "D" in keys else {}))
+            result.append(stage._replace(options=options, start=None, follows=True))
+        else:
+            result.append(stage)
+    return result
+
+
+def _going_on(keys: dict[str, Any]) -> dict[str, Any]:
+    """Without the keys that serve to set a state up."""
+    return {key: value for key, value in keys.items() if key not in ("start", "tilt") and not key.startswith("pinning")}
+
+
+def _stages(given: dict[str, Any], source: Source, model: Model, stems: FileStems) -> Iterator[Stage]:
+    keys = dict(given)
+    if "do" not in keys:
+        raise InputError(f"do is missing: add do = one of {', '.join(map(repr, [*KINDS, 'scan']))}")
+    name = keys.pop("do")
+    do = checked("do", "optimize" if isinstance(name, str) and name == "optimise" else name, word(*KINDS, "scan"))
+    return _scan(keys, source, model, stems) if do == "scan" else iter([_stage(do, keys, source, model)])
+
+
+def _stage(do: str, given: dict[str, Any], source: Source, model: Model, others: tuple[str, ...] = ()) -> Stage:
+    keys = source.with_tables(given, model.rows, model.cols)
+    checks = {"label": text, "save": _file_name, "backend": text, "device": text}
+    own: dict[str, Any] = {key: checked(key, keys.pop(key), check) for key, check in checks.items() if key in keys}
+    start = keys.get("start") if do == "simple_update" else None
+    if isinstance(start, str) and start.lower().endswith((".h5", ".hdf5")):
+        with located(f"start = {shown(start)}"):
+            own["start"] = source.state(checked("start", keys.pop("start"), text))
+            peps_of(own["start"]).check_fits(model)
+    elif isinstance(start, State):
+        own["start"] = keys.pop("start")
+        peps_of(start).check_fits(model)
+    for key in {"checkpoint_seconds", "state"} & set(keys):
+        raise InputError(f"{key} = {shown(keys[key])}: this key belongs at the top of the file, before [model]")
+    options = KINDS[do].options_class.check(keys, (*_OWN_KEYS, *others))
+    options.check_against(model)
+    return Stage(do, options, **own)
+
+
+def _file_name(value: Any) -> str:
+    stem = text(value).removesuffix(".h5")
+    if re.search(r"[/\\]", stem):
+        raise ValueError("expected a plain file name, without a folder")
+    return (
+        shortened(stem, 220) if re.fullmatch(r"\w[\w .=+-]*", stem) else f"{plain_stem(stem)}-{digest(stem)}"
+    ) + ".h5"
+
+
+def _scan(keys: dict[str, Any], source: Source, model: Model, stems: FileStems) -> Iterator[Stage]:
+    """For each of `starts`, a simple update to each D in turn, with the state measured and saved at each."""
+    measure = checked("measure", keys.pop("measure", {}), table)
+    starts = keys.pop("starts", [{}])
+    if not (isinstance(starts, list) and starts and all(isinstance(start, str | dict) for start in starts)):
+        raise InputError(f"starts = {shown(starts)}: expected a list of patterns, or of tables of simple_update keys")
+    labels = set()
+    for start in starts:
+        own = keys | ({"start": start} if isinstance(start, str) else start)
+        label = checked("label", own.get("label") or plain_stem(_description(own)), text)
+        if label in labels:
+            raise InputError(f"two starts are both called {shown(label)}: give each a label of its own")
+        labels.add(label)
+        if "D" not in own:
+            raise InputError("D is missing: add a list, such as D = [4, 8]")
+        is_list = isinstance(own["D"], list | tuple | range) or getattr(own["D"], "ndim", 0) > 0
+        for bonds in own["D"] if is_list and len(own["D"][:1]) else [own["D"]]:
+            update = _stage("simple_update", own | {"D": bonds, "label": label}, source, model, _SCAN_KEYS)
+            assert isinstance(update.options, SimpleUpdateOptions)
+            yield update._replace(save=f"{stems(label)}-D{update.options.D[-1]}.h5")
+            with located("measure"):
+                measurement = _stage("measure", measure | {"label": label}, source, model)
+            yield measurement
+            own = _going_on(own)
+
+
+def _description(keys: dict[str, Any]) -> str:
+    """Of a start that has no label."""
+    value = keys.get("pinning") or keys.get("start") or "scan"
+    is_words = isinstance(value, list | tuple) and all(isinstance(own, str) for own in value)
+    return value if isinstance(value, str) else " ".join(value) if is_words else shown(value)
