@@ -111,3 +111,49 @@ def case(name, rows, cols, flux=0.0, diagonal=-0.4):
             spins = diagonal * (fock.flips(i, j) - szsz / 2)
             total += spins if name == "heisenberg" else fock.hop(i, j, -diagonal * phase)
     return Case(model, fock, fock.restricted(total))
+
+
+def one_body(rows, cols, *, t=1.0, t2=0.0, t3=0.0, flux=0.0, periodic=None, geometry="square"):
+    """The matrix [to, from] of one particle. Its vector potential points down the columns, unlike that of agpeps."""
+    steps = [((0, 1), t), ((1, 0), t), ((1, 1), t if geometry == "triangular" else t2), ((1, -1), t2)]
+    matrix = np.zeros((rows, cols, rows, cols), complex)
+    for (row, col), ((down, right), size) in itertools.product(
+        np.ndindex(rows, cols), [*steps, ((0, 2), t3), ((2, 0), t3)]
+    ):
+        if (periodic or row + down < rows) and 0 <= col + right < cols:
+            phase = np.exp(2j * np.pi * flux * down * (col + right / 2))
+            matrix[(row + down) % rows, col + right, row, col] -= size * phase
+    matrix = matrix.reshape(rows * cols, -1)
+    return matrix + matrix.conj().T
+
+
+@functools.cache
+def far_case(name, rows, cols, up, down, **shape):
+    """A model with `t3`, `periodic` or `geometry`, and random couplings on its bonds."""
+    random, closed = np.random.default_rng([rows, cols, up]), bool(shape.get("periodic"))
+    steps = {"horizontal": (0, 1), "vertical": (1, 0)} | ({"diagonal": (1, 1)} if "geometry" in shape else {})
+    t, V, J = (
+        {key: random.uniform(0.5, 1.4, (rows - step[0] * (not closed), cols - step[1])) for key, step in steps.items()}
+        for _ in range(3)
+    )
+    fermions = {"t": t, "V": V, **shape}
+    model = {
+        "hubbard": lambda: agpeps.Hubbard(rows, cols, up=up, down=down, U=4, **fermions),
+        "tj": lambda: agpeps.TJ(rows, cols, up=up, down=down, J=J, **fermions),
+        "spinless": lambda: agpeps.Spinless(rows, cols, electrons=up, **fermions),
+        "heisenberg": lambda: agpeps.Heisenberg(rows, cols, J=J, sz=(up - down) / 2, **shape),
+    }[name]()
+    fock = Fock(rows, cols, STATES.get(name, [0, 1, 2, 3]), up, down)
+    total = sum(4 * fock.n(i, [0]) @ fock.n(i, [1]) for i in fock.places).astype(complex)
+    for key, step in steps.items():
+        for i in np.ndindex(t[key].shape):
+            j = ((i[0] + step[0]) % rows, i[1] + step[1])
+            nn = fock.n(i) @ fock.n(j)
+            if name in ("tj", "heisenberg"):
+                total += J[key][i] * (fock.flips(i, j) + fock.sz(i) @ fock.sz(j) - (name == "tj") * nn / 4)
+            if name != "heisenberg":
+                total += fock.hop(i, j, -t[key][i]) + V[key][i] * nn
+    further = one_body(rows, cols, t=0, **shape)
+    for j, i in np.argwhere(np.tril(further)):
+        total += fock.hop(fock.places[i], fock.places[j], further[j, i])
+    return Case(model, fock, fock.restricted(total))

@@ -15,7 +15,7 @@ import numpy as np
 
 from agpeps.arrays.backend import Array
 from agpeps.boundary.grid import Grid
-from agpeps.boundary.strips import Known
+from agpeps.boundary.strips import Known, picked
 from agpeps.kernels.row import Boundary
 from agpeps.kernels.sites import BOTTOM, TOP
 
@@ -25,7 +25,9 @@ class Changes:
 
     def __init__(self, grid: Grid, configurations: np.ndarray, known: Known, batch: int) -> None:
         self.grid, self.backend = grid, grid.backend
-        self.batch = batch if grid.backend.ragged else len(configurations)
+        self._least = len(configurations)
+        # A processor gains nothing from larger batches, so one that pays for each new shape keeps that of the walkers.
+        self.batch = batch if grid.backend.ragged or grid.backend.device != "cpu" else self._least
         self._present = configurations[:, grid.numbers]
         self._tops, self._bottoms = known[TOP], known[BOTTOM][::-1]
 
@@ -82,18 +84,15 @@ class Changes:
         return phases, logs
 
     def _batches(self, items: np.ndarray) -> Iterator[np.ndarray]:
-        """A backend that pays for each new shape gets full batches, padded with repeats."""
+        """A backend with few shapes gets the number of walkers times a power of two, padded with repeats."""
         for start in range(0, len(items), self.batch):
             self.grid.poll()
             part = items[start : start + self.batch]
-            yield part if self.backend.ragged else np.resize(part, self.batch)
+            padded = min(self._least << ((len(part) - 1) // self._least).bit_length(), self.batch)
+            yield part if self.backend.ragged else np.resize(part, padded)
 
     def _picked(self, boundary: Boundary, walkers: np.ndarray) -> Boundary:
-        take, index = self.backend.take, self.backend.upload_index(walkers)
-        by_left, by_right = ([take(tensor, index) for tensor in form] for form in boundary[:2])
-        return Boundary(
-            by_left, by_right, boundary.log if isinstance(boundary.log, float) else take(boundary.log, index)
-        )
+        return picked(self.backend, boundary, self.backend.upload_index(walkers))
 
     def _states(self, row: int, lines: np.ndarray) -> dict[int, Array]:
         return dict(zip(self.grid.numbers[row], self.backend.upload(lines[:, row].T.astype(np.int64))))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from agpeps.arrays.backend import Array
+from agpeps.arrays.backend import Array, Backend
 from agpeps.boundary.grid import Grid
 from agpeps.kernels.row import Boundary
 from agpeps.kernels.sites import BOTTOM, TOP
@@ -33,15 +33,17 @@ def strips(grid: Grid, states: list[Array], known: Known, *, upwards: bool = Fal
     """Yield the strip of each row in turn. A caller may change that row's `states` before it asks for the next.
 
     The boundaries ahead are built unless they are `known`. Those behind are built on the way, and left there.
+    A caller that changes earlier rows too puts their new boundaries there.
     """
     behind, ahead = (BOTTOM, TOP) if upwards else (TOP, BOTTOM)
     if ahead not in known:
         known[ahead] = list(boundaries(grid, ahead, states))
-    known[behind] = []
-    for row, near, far in zip(range(len(grid.rows))[::behind], boundaries(grid, behind, states), known[ahead][::-1]):
+    known[behind], rows = [grid.rows[0].vacuum(states[0].shape[0])], range(len(grid.rows))[::behind]
+    for row, far in zip(rows, known[ahead][::-1]):
         grid.poll()
-        known[behind].append(near)
-        yield Strip(row, far, near) if upwards else Strip(row, near, far)
+        yield Strip(row, far, known[behind][-1]) if upwards else Strip(row, known[behind][-1], far)
+        if row != rows[-1]:
+            known[behind].append(grid.rows[row].extended(behind, known[behind][-1], grid.own(row, states)))
 
 
 def middle_strip(grid: Grid, states: list[Array]) -> Strip:
@@ -50,3 +52,20 @@ def middle_strip(grid: Grid, states: list[Array]) -> Strip:
     top = next(islice(boundaries(grid, TOP, states), row, None))
     bottom = next(islice(boundaries(grid, BOTTOM, states), len(grid.rows) - 1 - row, None))
     return Strip(row, top, bottom)
+
+
+def picked(backend: Backend, boundary: Boundary, walkers: Array) -> Boundary:
+    by_left, by_right = ([backend.take(tensor, walkers) for tensor in form] for form in boundary[:2])
+    return Boundary(
+        by_left, by_right, boundary.log if isinstance(boundary.log, float) else backend.take(boundary.log, walkers)
+    )
+
+
+def merged(backend: Backend, first: Boundary, second: Boundary, walkers: Array) -> Boundary:
+    """Some `walkers` of two boundaries of one row, which are numbered through both."""
+
+    def of_both(*arrays: Array) -> Array:
+        return backend.take(backend.xp.concatenate(arrays), walkers)
+
+    by_left, by_right = (list(map(of_both, *forms)) for forms in zip(first[:2], second[:2]))
+    return Boundary(by_left, by_right, first.log if isinstance(first.log, float) else of_both(first.log, second.log))

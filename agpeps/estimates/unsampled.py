@@ -22,7 +22,7 @@ from agpeps.models.operators import terms_of_matrix
 from agpeps.parallel.team import Team
 from agpeps.sampling import streams
 from agpeps.sampling.sampler import Sampler
-from agpeps.sampling.strings import Links, Strings, goes_by_columns
+from agpeps.sampling.strings import Links, Strings
 from agpeps.sampling.walkers import Walkers, in_batches
 
 _CHANGES_AT_ONCE = 32
@@ -95,7 +95,7 @@ class _Probes:
 
     def _changes(self, configurations: np.ndarray) -> Changes:
         sampler = self.sampler
-        grid = sampler.by_columns if goes_by_columns(sampler.peps.lattice) else sampler.by_rows
+        grid = sampler.by_columns if self._strings.by_columns else sampler.by_rows
         states = list(sampler.backend.upload(configurations.T.astype(np.int64)))
         known = {side: list(boundaries(grid, side, states)) for side in (TOP, BOTTOM)}
         return Changes(grid, configurations, known, min(sampler.batch, _CHANGES_AT_ONCE))

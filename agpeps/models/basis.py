@@ -35,6 +35,12 @@ class Basis(NamedTuple):
         second_is_odd = second[parity[:, None] != parity].any()
         return np.kron(first * (1 - 2 * parity) if second_is_odd else first, second)
 
+    def swapped(self, matrix: np.ndarray) -> np.ndarray:
+        """The matrix of the same operator if its second site comes first. Two fermions swap with a sign."""
+        parity, order = np.array(self.charges) % 2, np.arange(self.size**2).reshape(self.size, -1).T.ravel()
+        signs = 1 - 2 * np.outer(parity, parity).ravel()
+        return np.asarray(matrix[np.ix_(order, order)] * np.outer(signs, signs))
+
     def best_configuration(self, scores: np.ndarray, electrons: int, spin: int) -> np.ndarray:
         """Choose a state per site with a high total of `scores[site, state]`, and the given totals of charge and 2 Sz.
 

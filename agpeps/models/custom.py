@@ -1,8 +1,9 @@
 """A model from the user's own operators."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,7 @@ from agpeps.errors import InputError
 from agpeps.models.lattice import Lattice, checked_lattice
 from agpeps.models.local import LocalBasis
 from agpeps.models.model import Model
-from agpeps.models.operators import Operator, Term, local_of, terms_of_matrix, terms_on
-from agpeps.models.terms import pairs
+from agpeps.models.operators import Operator, Term, checked_count, local_of, terms_of_matrix, terms_on
 from agpeps.settings import checked, half_integer, shown, whole
 
 _ROUNDING = 1e-12
@@ -22,7 +22,7 @@ _ROUNDING = 1e-12
 class CustomModel(Model):
     """`hamiltonian` is an operator, or a list of them to be summed. `charge` and `sz` are the totals of the sector.
 
-    A term may act on one site, or on two that are nearest or diagonal neighbours. `sz` is by default 0, or else 1/2.
+    A term may act on one site, or on any two. `sz` is by default 0, or else 1/2.
     """
 
     charge: int
@@ -40,17 +40,19 @@ class CustomModel(Model):
         lattice = checked_lattice(rows, cols)
         if lattice.sites < 2:
             raise InputError("rows = 1, cols = 1: a model of your own needs at least two sites")
-        parts = list(hamiltonian) if isinstance(hamiltonian, Iterable) else [hamiltonian]
+        parts = list(islice(hamiltonian, limits.TERMS + 1)) if isinstance(hamiltonian, Iterable) else [hamiltonian]
         if not parts or not all(isinstance(part, Operator) for part in parts):
             raise InputError(f"hamiltonian = {shown(parts)}: expected an operator made by op, or a list of them")
         local: LocalBasis = local_of(parts[0])
-        by_sites = _by_sites(lattice, [term for part in parts for term in terms_on(part, local.basis, lattice)])
+        checked_count(len(parts))
+        terms = (term for part in parts for term in terms_on(part, local.basis, lattice))
+        by_sites = _by_sites(lattice, local.basis.size, terms)
         matrices = {sites: _summed(local, terms, len(sites)) for sites, terms in by_sites.items()}
         nothing = np.zeros((local.basis.size,) * 2)
         site_terms = np.array([matrices.pop((site,), nothing) for site in range(lattice.sites)])
         arguments = {"rows": rows, "cols": cols, "hamiltonian": parts, "charge": charge, "sz": sz}
         self._freeze(**dict(zip(("charge", "sz"), _sector(local, lattice, charge, sz))), _arguments=arguments)
-        pair_terms = {pair: matrices[pair] for pair in pairs(lattice) if pair in matrices}
+        pair_terms = {(i, j): matrix for (i, j), matrix in matrices.items()}
         super().__init__(lattice, local, self.charge, round(2 * self.sz), site_terms, pair_terms)
 
     def describe(self) -> dict[str, Any]:
@@ -97,35 +99,44 @@ def _dense(entries: list[list[Any]], size: int) -> np.ndarray:
     return matrix
 
 
-def _by_sites(lattice: Lattice, terms: list[Term]) -> dict[tuple[int, ...], list[Term]]:
+def _by_sites(lattice: Lattice, states: int, terms: Iterable[Term]) -> dict[tuple[int, ...], list[Term]]:
     """Sort the terms by the sites that they act on. A constant goes to the first site."""
-    allowed, found = set(pairs(lattice)), defaultdict(list)
-    for term in terms:
-        sites = tuple(lattice.site(factor.place) for factor in term.factors) or (0,)
-        if len(sites) > 1 and sites not in allowed:
+    found = defaultdict(list)
+    for count, term in enumerate(terms, 1):
+        checked_count(count)
+        if len(term.factors) > 2:
             raise InputError(
-                f"the term {term} reaches too far: a term may act on one site, or on two nearest or diagonal neighbours"
+                f"the term {term} acts on {len(term.factors)} sites, for which there is no gate and no move: "
+                "a term of a Hamiltonian may act on one site or on two"
             )
-        found[sites].append(term)
+        found[tuple(lattice.site(factor.place) for factor in term.factors) or (0,)].append(term)
+    most = max(limits.FAR_PAIRS * 4**4 // max(states, 4) ** 4, 4 * lattice.sites)  # a matrix has states^4 elements
+    if (far := len({sites for sites in found if len(sites) == 2} - set(lattice.bonds))) > most:
+        raise InputError(f"hamiltonian has terms on {far:,} pairs of sites beyond the bonds: the limit is {most:,}")
     return found
 
 
 def _summed(local: LocalBasis, terms: list[Term], count: int) -> np.ndarray:
     """The matrix of the terms on `count` sites. Only their sum is checked, as Sx Sx + Sy Sy shows it must be."""
-    basis, matrices = local.basis, []
-    for term in terms:
-        factors = [factor.matrix for factor in term.factors] or [np.eye(basis.size)]
-        matrices.append(term.coefficient * (basis.product(*factors) if count == 2 else factors[0]))
-    total = np.sum(matrices, axis=0)
+    basis = local.basis
+
+    def matrices() -> Iterator[np.ndarray]:
+        for term in terms:
+            factors = [factor.matrix for factor in term.factors] or [np.eye(basis.size)]
+            yield term.coefficient * (basis.product(*factors) if count == 2 else factors[0])
+
+    total, sizes = np.zeros((basis.size**count,) * 2), []
+    for own in matrices():
+        total = total + own
+        sizes.append(np.abs(own).max())
     if not np.abs(total).max() <= limits.COUPLING:
-        largest = terms[np.abs(matrices).max(axis=(1, 2)).argmax()]
-        raise InputError(f"the term {largest} is too large: the limit is {limits.COUPLING:g}")
-    rounding = _ROUNDING * np.abs(matrices).max()
+        raise InputError(f"the term {terms[np.argmax(sizes)]} is too large: the limit is {limits.COUPLING:g}")
+    rounding = _ROUNDING * max(sizes)
 
     def refuse(fault: Callable[[np.ndarray], np.ndarray], reason: str) -> None:
         """Name the term without which the least of the `fault` is left."""
         if np.abs(fault(total)).max() > rounding:
-            left = np.array([np.linalg.norm(fault(total - own)) if fault(own).any() else np.inf for own in matrices])
+            left = np.array([np.linalg.norm(fault(total - own)) if fault(own).any() else np.inf for own in matrices()])
             raise InputError(f"the term {terms[left.argmin()]} {reason}")
 
     for values, name, key in ((basis.charges, "the charge", "charges"), (basis.spins, "Sz", "sz")):

@@ -1,7 +1,7 @@
 """The Hubbard, t-J and spinless models.
 
-All three hop by -t on the bonds and -t2 on both diagonals of each plaquette, with `flux` quanta through it, and have
-V n n on the bonds and -mu n on the sites.
+All three hop by -t on the bonds, by -t2 on both diagonals of each plaquette, with `flux` quanta through it, and by -t3
+over two bonds in a line. They have V n n on the bonds and -mu n on the sites.
 """
 
 from typing import Annotated, Any
@@ -12,8 +12,10 @@ from agpeps.errors import InputError
 from agpeps.models import terms
 from agpeps.models.fields import Field, field
 from agpeps.models.local import PROJECTED, SPINFUL, SPINLESS
-from agpeps.models.named import FermionSettings, NamedModel, PerBond, SpinfulSettings, accepted
+from agpeps.models.named import SHAPE_KEYS, FermionSettings, NamedModel, PerBond, SpinfulSettings, accepted
 from agpeps.settings import rule
+
+_SHARED = ("t2", "t3", "V", "flux", "mu")
 
 
 class HubbardSettings(SpinfulSettings):
@@ -21,13 +23,16 @@ class HubbardSettings(SpinfulSettings):
 
 
 class Hubbard(NamedModel):
-    """H = -t Σ (c†c + h.c.) - t2 Σ (c†c + h.c.) + U Σ n↑ n↓ + V Σ n n - Σ mu n - Σ h Sz on an open lattice.
+    """H = -t Σ (c†c + h.c.) + U Σ n↑ n↓ + V Σ n n - Σ mu n - Σ h Sz, and hops by -t2 and -t3 to further neighbours.
 
     Give `electrons` (an odd one is up), or `up` and `down`. `U`, `mu`, `h` and `flux` are numbers or tables [row][col].
     `t` and `V` are numbers, or {"horizontal": ..., "vertical": ...} with a number or a table each.
+
+    The lattice is open, unless `periodic="vertical"` joins the last row to the first. `geometry="triangular"` adds
+    the bond from (r, c) to (r + 1, c + 1), whose direction is "diagonal".
     """
 
-    name, settings_class, keys = "hubbard", HubbardSettings, ("up", "down", "U", "t", "t2", "V", "flux", "mu", "h")
+    name, settings_class, keys = "hubbard", HubbardSettings, ("up", "down", "U", "t", *_SHARED, "h", *SHAPE_KEYS)
 
     def __init__(
         self,
@@ -40,10 +45,13 @@ class Hubbard(NamedModel):
         down: int | None = None,
         t: Any = 1.0,
         t2: float = 0.0,
+        t3: float = 0.0,
         V: Any = 0.0,
         flux: Any = 0.0,
         mu: Any = 0.0,
         h: Any = 0.0,
+        periodic: str | None = None,
+        geometry: str = "square",
     ) -> None:
         given = accepted(HubbardSettings, locals())
         up, down = given.filling(2)
@@ -63,7 +71,7 @@ class TJ(NamedModel):
     `J` may differ from bond to bond as `t` may. The other arguments are those of `Hubbard`.
     """
 
-    name, settings_class, keys = "tj", TJSettings, ("up", "down", "t", "J", "t2", "V", "flux", "mu", "h")
+    name, settings_class, keys = "tj", TJSettings, ("up", "down", "t", "J", *_SHARED, "h", *SHAPE_KEYS)
 
     def __init__(
         self,
@@ -76,22 +84,25 @@ class TJ(NamedModel):
         down: int | None = None,
         t: Any = 1.0,
         t2: float = 0.0,
+        t3: float = 0.0,
         V: Any = 0.0,
         flux: Any = 0.0,
         mu: Any = 0.0,
         h: Any = 0.0,
+        periodic: str | None = None,
+        geometry: str = "square",
     ) -> None:
         given = accepted(TJSettings, locals())
         up, down = given.filling(1)
-        J = terms.strengths(given.lattice, "J", given.J)
-        magnetic = terms.exchange(PROJECTED, J, J) - terms.products(PROJECTED, J / 4, "n", "n")
-        self._build(given, PROJECTED, (up + down, up - down), given.pair_terms(PROJECTED) + magnetic, up=up, down=down)
+        J = terms.strengths(given.shape, "J", given.J)
+        magnetic = [*terms.exchange(PROJECTED, J, J), terms.products(PROJECTED, J, "n", "n", -0.25)]
+        self._build(given, PROJECTED, (up + down, up - down), magnetic + given.pair_terms(PROJECTED), up=up, down=down)
 
 
 class Spinless(NamedModel):
     """H = -t Σ (c†c + h.c.) + V Σ n n for fermions without spin. The arguments are those of `Hubbard`."""
 
-    name, settings_class, keys = "spinless", FermionSettings, ("electrons", "t", "t2", "V", "flux", "mu")
+    name, settings_class, keys = "spinless", FermionSettings, ("electrons", "t", *_SHARED, *SHAPE_KEYS)
 
     def __init__(
         self,
@@ -101,9 +112,12 @@ class Spinless(NamedModel):
         electrons: int | None = None,
         t: Any = 1.0,
         t2: float = 0.0,
+        t3: float = 0.0,
         V: Any = 0.0,
         flux: Any = 0.0,
         mu: Any = 0.0,
+        periodic: str | None = None,
+        geometry: str = "square",
     ) -> None:
         given = accepted(FermionSettings, locals())
         if given.electrons is None:

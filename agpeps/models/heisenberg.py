@@ -7,7 +7,7 @@ from agpeps.errors import InputError
 from agpeps.models import terms
 from agpeps.models.fields import Coupling, coupling
 from agpeps.models.local import SPIN_HALF
-from agpeps.models.named import ModelSettings, NamedModel, Number, PerBond, PerSite, accepted
+from agpeps.models.named import SHAPE_KEYS, ModelSettings, NamedModel, Number, PerBond, PerSite, accepted
 from agpeps.settings import half_integer, real, rule
 
 
@@ -24,9 +24,10 @@ class Heisenberg(NamedModel):
     """H = J Σ S·S on the bonds + J2 Σ S·S on the diagonals - Σ h Sz, with S = Pauli / 2.
 
     `Jz` and `J2z` replace `J` and `J2` on Sz Sz alone. `sz` is the total Sz: by default 0, or 1/2 on an odd lattice.
+    `periodic` and `geometry` are those of `Hubbard`.
     """
 
-    name, settings_class, keys = "heisenberg", HeisenbergSettings, ("J", "Jz", "J2", "J2z", "h", "sz")
+    name, settings_class, keys = "heisenberg", HeisenbergSettings, ("J", "Jz", "J2", "J2z", "h", "sz", *SHAPE_KEYS)
 
     def __init__(
         self,
@@ -39,9 +40,11 @@ class Heisenberg(NamedModel):
         J2z: float | None = None,
         h: Any = 0.0,
         sz: float | None = None,
+        periodic: str | None = None,
+        geometry: str = "square",
     ) -> None:
         given = accepted(HeisenbergSettings, locals())
-        lattice = given.lattice
+        lattice, shape = given.lattice, given.shape
         Jz, J2z = given.J if given.Jz is None else given.Jz, given.J2 if given.J2z is None else given.J2z
         spin = lattice.sites % 2 if given.sz is None else round(2 * given.sz)
         if abs(spin) > lattice.sites or (spin + lattice.sites) % 2:
@@ -49,6 +52,6 @@ class Heisenberg(NamedModel):
             raise InputError(
                 f"sz = {spin / 2:g}: on a {lattice} lattice it goes from {-top:g} to {top:g} in steps of 1"
             )
-        planar, axial = terms.strengths(lattice, "J", given.J, given.J2), terms.strengths(lattice, "Jz", Jz, J2z)
+        planar, axial = terms.strengths(shape, "J", given.J, given.J2), terms.strengths(shape, "Jz", Jz, J2z)
         pair_terms = terms.exchange(SPIN_HALF, planar, axial)
         self._build(given, SPIN_HALF, (lattice.sites, spin), pair_terms, Jz=Jz, J2z=J2z, sz=spin / 2)

@@ -1,16 +1,25 @@
-"""The open square lattice. Sites are numbered in row-major order."""
+"""The open square lattice of a PEPS, and the sites that a built-in model couples on it. Sites go in row-major order."""
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from agpeps import limits
 from agpeps.errors import InputError
-from agpeps.settings import checked, one_or_more, whole
+from agpeps.settings import checked, one_or_more, whole, word
 
 Bond = tuple[int, int]
-"""Two sites that share a side or a corner, the earlier first."""
+"""Two sites, the earlier first."""
 
 Place = tuple[int, int]
 """A site as users name it: (row, col)."""
+
+Step = tuple[int, int]
+"""(down, right)"""
+
+BOND_STEPS: dict[str, Step] = {"horizontal": (0, 1), "vertical": (1, 0), "diagonal": (1, 1)}
+SECOND_STEPS: tuple[Step, ...] = ((1, 1), (1, -1))
+THIRD_STEPS: tuple[Step, ...] = ((0, 2), (2, 0))
 
 
 class Lattice(NamedTuple):
@@ -27,11 +36,15 @@ class Lattice(NamedTuple):
         across = [(site, site + 1) for site in range(self.sites) if (site + 1) % self.cols]
         return across + [(site, site + self.cols) for site in range(self.sites - self.cols)]
 
-    @property
-    def diagonals(self) -> list[Bond]:
-        """The diagonals that fall to the right, plaquette by plaquette, then those that fall to the left."""
-        corners = [site for site in range(self.sites - self.cols) if (site + 1) % self.cols]
-        return [(site, site + self.cols + 1) for site in corners] + [(site + 1, site + self.cols) for site in corners]
+    def step(self, pair: Bond) -> Step:
+        """The rows down and the columns to the right, from the first site to the second."""
+        return pair[1] // self.cols - pair[0] // self.cols, pair[1] % self.cols - pair[0] % self.cols
+
+    def path(self, start: int, end: int) -> list[int]:
+        """The sites from one to the other, along the row of `start` and then along the column of `end`."""
+        corner = start + self.step((start, end))[1]
+        along = range(start, corner, 1 if corner > start else -1)
+        return [*along, *range(corner, end, self.cols if end > corner else -self.cols), end]
 
     def is_vertical(self, bond: Bond) -> bool:
         return bond[1] - bond[0] == self.cols
@@ -61,7 +74,61 @@ def place(value: Any) -> Place:
     return found[0], found[1]
 
 
-def neighbours(rows: int, cols: int, *, diagonal: bool = False) -> list[tuple[Place, Place]]:
-    """Each pair of nearest neighbours once, or each pair of `diagonal` ones, as ((row, col), (row, col))."""
-    lattice = checked_lattice(rows, cols)
-    return [(lattice.place(i), lattice.place(j)) for i, j in (lattice.diagonals if diagonal else lattice.bonds)]
+geometry_name = word("square", "triangular")
+
+
+def periodic_name(value: Any) -> str | None:
+    """False, as a job file says it, stands for None."""
+    if value is None or value is False:
+        return None
+    if isinstance(value, str) and value.strip().lower() == "vertical":
+        return "vertical"
+    raise ValueError(
+        "expected 'vertical', on which the last row meets the first; for the other way, swap rows and cols"
+    )
+
+
+class Geometry(NamedTuple):
+    """The PEPS is the open `lattice`, whatever the model's bonds are."""
+
+    lattice: Lattice
+    periodic: bool = False
+    triangular: bool = False
+
+    @property
+    def bond_steps(self) -> dict[str, Step]:
+        return {name: step for name, step in BOND_STEPS.items() if self.triangular or name != "diagonal"}
+
+    def starts(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the sites from which that step stays on the lattice, in row-major order."""
+        (rows, cols), (down, right) = self.lattice, step
+        row, col = np.indices((max(rows - down * (not self.periodic), 0), max(cols - abs(right), 0))).reshape(2, -1)
+        return row, col + max(-right, 0)
+
+    def pairs(self, step: Step) -> list[Bond]:
+        """From each of `starts` to where it leads. Round a cylinder, the second site is the earlier one."""
+        (rows, cols), (row, col) = self.lattice, self.starts(step)
+        return list(zip((row * cols + col).tolist(), ((row + step[0]) % rows * cols + col + step[1]).tolist()))
+
+
+def checked_geometry(rows: Any, cols: Any, periodic: Any, geometry: Any) -> Geometry:
+    lattice, closed = checked_lattice(rows, cols), bool(checked("periodic", periodic, periodic_name))
+    if closed and lattice.rows < 3:
+        raise InputError(
+            f"periodic = 'vertical' needs at least 3 rows: with rows = {rows}, the last row already meets the first"
+        )
+    return Geometry(lattice, closed, checked("geometry", geometry, geometry_name) == "triangular")
+
+
+def neighbours(
+    rows: int, cols: int, *, diagonal: bool = False, periodic: str | None = None, geometry: str = "square"
+) -> list[tuple[Place, Place]]:
+    """Each pair of nearest neighbours once, or each pair of `diagonal` ones, as ((row, col), (row, col)).
+
+    `periodic` and `geometry` are those of the built-in models. A pair round a cylinder goes from the last row.
+    """
+    shape = checked_geometry(rows, cols, periodic, geometry)
+    if diagonal and shape.triangular:
+        raise InputError("diagonal = True is ambiguous with geometry = 'triangular', where one diagonal is a bond")
+    steps = SECOND_STEPS if diagonal else shape.bond_steps.values()
+    return [(shape.lattice.place(i), shape.lattice.place(j)) for step in steps for i, j in shape.pairs(step)]

@@ -41,6 +41,8 @@ class LocalBasis(Frozen):
     ) -> None:
         if not isinstance(operators, Mapping | None):
             raise InputError(f"operators = {shown(operators)}: expected a dictionary from names to matrices")
+        if len(operators or {}) > limits.OPERATORS:
+            raise InputError(f"a local basis may have {limits.OPERATORS:,} operators at most")
         if not isinstance(fermionic, bool):
             raise InputError(f"fermionic = {shown(fermionic)}: expected True or False")
         matrices = {name: _matrix(name, value) for name, value in (operators or {}).items()}
@@ -69,7 +71,9 @@ class LocalBasis(Frozen):
     def op(self, name: str, site: Sequence[int]) -> Operator:
         """The operator of that name on the `site` (row, col)."""
         if name not in self.operators:
-            raise InputError(f"there is no operator {name!r}: {suggestion(str(name), self.operators)}")
+            raise InputError(
+                f"there is no operator {shown(name)}: {suggestion(str(name)[: limits.NAME], self.operators)}"
+            )
         where = checked("site", site, place)
         words = (f"{name}{where}",)
         return Operator(self, (Term(1.0, (Factor(where, part, odd),), words) for part, odd in self._parts[name]))
@@ -79,8 +83,8 @@ class LocalBasis(Frozen):
 
 
 def _matrix(name: Any, value: Any) -> np.ndarray:
-    if not (isinstance(name, str) and name.isidentifier()):
-        raise InputError(f"the operator {shown(name)} needs a name of letters, digits and _")
+    if not (isinstance(name, str) and name.isidentifier() and len(name) <= limits.NAME):
+        raise InputError(f"the operator {shown(name)} needs a name of up to {limits.NAME:,} letters, digits and _")
     try:
         array = to_host(value)
     except (ValueError, TypeError):

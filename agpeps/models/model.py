@@ -14,7 +14,7 @@ from agpeps.models.frozen import Frozen, frozen
 from agpeps.models.lattice import Bond, Lattice
 from agpeps.models.local import LocalBasis
 from agpeps.models.operators import Operator, terms_on
-from agpeps.models.terms import field_terms, pairs
+from agpeps.models.terms import field_terms
 from agpeps.settings import shown
 
 
@@ -49,7 +49,10 @@ class Model(Frozen):
         pair_terms: dict[Bond, np.ndarray],
     ) -> None:
         bond_terms = {bond: _plain(pair_terms[bond]) for bond in lattice.bonds if bond in pair_terms}
-        far_terms = {pair: _plain(pair_terms[pair]) for pair in lattice.diagonals if np.any(pair_terms.get(pair, 0))}
+        far = [pair for pair, term in pair_terms.items() if pair not in bond_terms and term.any()]
+        # Gates and hops follow this order: the short steps first, and those to the right before those to the left.
+        far.sort(key=lambda pair: (sum(map(abs, step := lattice.step(pair))), -step[1], pair))
+        far_terms = {pair: _plain(pair_terms[pair]) for pair in far}
         self._freeze(lattice=lattice, local=local, basis=local.basis, particles=particles, spin=spin)
         self._freeze(electrons=local.step * particles, site_terms=_plain(site_terms))
         self._freeze(bond_terms=bond_terms, far_terms=far_terms, diagonal_terms=far_terms)
@@ -140,8 +143,8 @@ class Model(Frozen):
     def corner(self, lattice: Lattice) -> "Model":
         """The terms on the top left part of the lattice, at about the same filling and polarisation."""
         numbers = np.arange(self.lattice.sites).reshape(self.lattice)[: lattice.rows, : lattice.cols].ravel().tolist()
-        nothing, whole = np.zeros((self.basis.size**2,) * 2), self.pair_terms
-        pair_terms = {(i, j): whole.get((numbers[i], numbers[j]), nothing) for i, j in pairs(lattice)}
+        new = {site: number for number, site in enumerate(numbers)}
+        pair_terms = {(new[i], new[j]): term for (i, j), term in self.pair_terms.items() if i in new and j in new}
         scores = np.tile(
             -abs(np.array(self.basis.charges) - self.electrons / self.lattice.sites), (self.lattice.sites, 1)
         )

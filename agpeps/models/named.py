@@ -9,23 +9,39 @@ from agpeps.errors import InputError
 from agpeps.models import terms
 from agpeps.models.fields import Coupling, Field, coupling, field, values_of
 from agpeps.models.frozen import thawed
-from agpeps.models.lattice import Lattice, checked_lattice
+from agpeps.models.lattice import Geometry, Lattice, checked_geometry, checked_lattice, geometry_name, periodic_name
 from agpeps.models.local import LocalBasis
 from agpeps.models.model import Model
-from agpeps.settings import Settings, real, rule, whole
+from agpeps.settings import Settings, real, rule, shown, whole
 
 Count = Annotated[int | None, rule(whole(0, 2 * limits.SITES))]
 Number = Annotated[float, rule(real())]
 PerSite = Annotated[Field, rule(field)]
 PerBond = Annotated[Coupling, rule(coupling)]
 
+SHAPE_KEYS = ("periodic", "geometry")
+
 _Side = Annotated[int, rule(whole(1, limits.SIDE))]
-_OMITTED_AT_ZERO = ("t2", "V", "flux")
+_UNLESS_CHANGED = {"t2": 0, "t3": 0, "V": 0, "flux": 0, "periodic": None, "geometry": "square"}
+"""A description leaves out these defaults."""
+_SQUARE_ONLY = ("t2", "t3", "J2", "J2z", "flux")
 
 
 class ModelSettings(Settings):
     rows: _Side
     cols: _Side
+    periodic: Annotated[str | None, rule(periodic_name)] = None
+    geometry: Annotated[str, rule(geometry_name)] = "square"
+
+    @property
+    def shape(self) -> Geometry:
+        shape = checked_geometry(self.rows, self.cols, self.periodic, self.geometry)
+        for key in (key for key in _SQUARE_ONLY if shape.triangular and np.any(getattr(self, key, 0))):
+            raise InputError(
+                f"{key} = {shown(getattr(self, key))}: this is ambiguous with geometry = 'triangular'; "
+                "leave it out, or write the terms that you mean in a CustomModel"
+            )
+        return shape
 
     @property
     def lattice(self) -> Lattice:
@@ -39,14 +55,16 @@ class FermionSettings(ModelSettings):
     electrons: Count = None
     t: PerBond = 1.0
     t2: Number = 0.0
+    t3: Number = 0.0
     V: PerBond = 0.0
     mu: PerSite = 0.0
     flux: PerSite = 0.0
 
-    def pair_terms(self, local: LocalBasis) -> np.ndarray:
+    def pair_terms(self, local: LocalBasis) -> list[terms.ByStep]:
         """Hopping and V n n."""
-        repulsion = terms.products(local, terms.strengths(self.lattice, "V", self.V), "n", "n")
-        return terms.hopping(local, self.lattice, self.t, self.t2, self.flux) + repulsion
+        shape = self.shape
+        t, V = terms.strengths(shape, "t", self.t, self.t2, self.t3), terms.strengths(shape, "V", self.V)
+        return [terms.hopping(local, shape, t, self.flux), terms.products(local, V, "n", "n")]
 
     def check_room(self, electrons: int | None, per_site: int) -> None:
         room = per_site * self.lattice.sites
@@ -98,7 +116,7 @@ class NamedModel(Model):
         given: ModelSettings,
         local: LocalBasis,
         sector: tuple[int, int],
-        pair_terms: np.ndarray,
+        pair_terms: list[terms.ByStep],
         site_terms: np.ndarray | float = 0.0,
         **settled: Any,
     ) -> None:
@@ -106,7 +124,7 @@ class NamedModel(Model):
         lattice, values = given.lattice, dict(given) | settled
         self._freeze(**{key: values[key] for key in self.keys}, _arguments=dict(given))
         fields = terms.field_terms(local, given.site_values("mu"), given.site_values("h"))
-        Model.__init__(self, lattice, local, *sector, fields + site_terms, dict(zip(terms.pairs(lattice), pair_terms)))
+        Model.__init__(self, lattice, local, *sector, fields + site_terms, terms.summed(local, given.shape, pair_terms))
 
     def _changed(self, changes: dict[str, Any]) -> dict[str, Any]:
         """A filling that is given in one way replaces one that was given in the other."""
@@ -119,13 +137,16 @@ class NamedModel(Model):
 
     def describe(self) -> dict[str, Any]:
         values = {key: thawed(getattr(self, key)) for key in ("name", "rows", "cols", *self.keys)}
-        return {key: value for key, value in values.items() if value or key not in _OMITTED_AT_ZERO}
+        return {key: value for key, value in values.items() if value != _UNLESS_CHANGED.get(key, NotImplemented)}
 
     def __repr__(self) -> str:
-        values = {key: getattr(self, key) for key in self.keys}
         parts = [
-            f"{key}={'<table>' if isinstance(value, list | dict) else format(value, 'g')}"
-            for key, value in values.items()
-            if value or key not in (*_OMITTED_AT_ZERO, "mu", "h")
+            f"{key}={_brief(value)}"
+            for key, value in NamedModel.describe(self).items()
+            if key in self.keys and (value or key not in ("mu", "h"))
         ]
         return f"{type(self).__name__}({self.rows}, {self.cols}, {', '.join(parts)})"
+
+
+def _brief(value: Any) -> str:
+    return "<table>" if isinstance(value, list | dict) else repr(value) if isinstance(value, str) else f"{value:g}"

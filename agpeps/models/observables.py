@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from agpeps import limits
 from agpeps.errors import InputError
 from agpeps.models.lattice import Place
 from agpeps.models.local import annihilators
@@ -43,6 +44,8 @@ def requests(value: Any) -> tuple[str | Observable, ...]:
             for name, operators in item.items():
                 if (True, name) in found:
                     raise ValueError(f"two observables are called {name!r}")
+                if len(found) >= limits.OPERATORS:
+                    raise ValueError(f"the limit is {limits.OPERATORS:,} observables; one may be a list of operators")
                 found[True, name] = _own(name, operators)
         elif isinstance(item, Operator):
             raise ValueError('an operator needs a name: give {"name": operator}')
@@ -55,7 +58,11 @@ def requests(value: Any) -> tuple[str | Observable, ...]:
 def _own(name: Any, operators: Any) -> Observable:
     if not isinstance(name, str) or name.endswith(("_error", "_imag")):
         raise ValueError(f"the name {shown(name)} must be text that ends in neither _error nor _imag")
+    if len(name) > limits.NAME:
+        raise ValueError(f"the name {shown(name)} is longer than {limits.NAME:,} characters")
     array = np.array(operators, dtype=object)
+    if array.size > limits.TERMS:
+        raise ValueError(f"{name!r} has {array.size:,} operators: the limit is {limits.TERMS:,}")
     if not array.size or not all(isinstance(item, Operator) for item in array.flat):
         raise ValueError(f"{name!r} must be an operator made by op, or a list or table of them")
     return Observable(name, array.shape, array.ravel().tolist, own=True)
@@ -112,7 +119,11 @@ def _spin_correlation(model: Model, reference: Place) -> list[Observable]:
 def _pairing(model: Model, reference: Place) -> list[Observable]:
     """Δ†(reference) Δ(site), where Δ removes a singlet from the site itself, or from the bonds round it."""
     _require(model, "pairing", "c_up", "c_down")
-    places = set(_places(model))
+    if getattr(model, "geometry", None) == "triangular":
+        raise InputError(
+            "observables: the waves of 'pairing' are ambiguous with geometry = 'triangular'; make your own by model.op"
+        )
+    places, periodic = set(_places(model)), getattr(model, "periodic", None)
 
     def on_site(i: Place) -> Operator:
         return model.op("c_up", i) * model.op("c_down", i)
@@ -120,7 +131,7 @@ def _pairing(model: Model, reference: Place) -> list[Observable]:
     def on_bonds(i: Place, vertical: int) -> Operator:
         total = 0 * on_site(i)
         for down, right in _STEPS:
-            if (j := (i[0] + down, i[1] + right)) in places:
+            if (j := ((i[0] + down) % model.rows if periodic else i[0] + down, i[1] + right)) in places:
                 singlet = model.op("c_up", i) * model.op("c_down", j) - model.op("c_down", i) * model.op("c_up", j)
                 total += (vertical if down else 1) * singlet / 8**0.5
         return total

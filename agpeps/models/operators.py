@@ -8,9 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agpeps import limits
 from agpeps.errors import InputError
 from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice, Place
+from agpeps.settings import scalar, shown
+
+_FACTORS = 4 * limits.SITES
 
 
 class Factor(NamedTuple):
@@ -28,6 +32,8 @@ class Term(NamedTuple):
     """The factors as the user wrote them."""
 
     def times(self, other: "Term") -> "Term":
+        if len(self.words) + len(other.words) > _FACTORS:
+            raise InputError(f"a product of operators may have {_FACTORS:,} factors at most")
         factors = reduce(_inserted, other.factors, self.factors)
         return Term(self.coefficient * other.coefficient, factors, self.words + other.words)
 
@@ -72,29 +78,49 @@ class Operator:
     __array_ufunc__ = None  # a NumPy scalar on the left defers to the methods below
 
     def __init__(self, local: Any, terms: Iterable[Term]) -> None:
-        self._local, self._terms = local, tuple(terms)
+        self._local, self._parts = local, tuple[Term | Operator, ...](terms)
+        """A sum keeps its two operators as they are, so that a long `sum` takes time in proportion."""
+        self._count = len(self._parts)
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        terms, waiting = [], list(reversed(self._parts))
+        while waiting:
+            if isinstance(part := waiting.pop(), Operator):
+                waiting += reversed(part._parts)
+            else:
+                terms.append(part)
+        return tuple(terms)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Operator, (self._local, self._terms)
 
     def dagger(self) -> "Operator":
         """The Hermitian conjugate."""
         return Operator(self._local, (term.dagger() for term in self._terms))
 
-    def _terms_of(self, other: Any) -> tuple[Term, ...]:
+    def _operator_of(self, other: Any) -> "Operator":
         if isinstance(other, Operator):
             if other._local.basis != self._local.basis:
                 raise InputError(f"{self!r} and {other!r} belong to different local bases")
-            return other._terms
+            return other
+        other = scalar(other)
         if not isinstance(other, numbers.Complex) or not cmath.isfinite(other):
-            raise InputError(f"{self!r} cannot be joined with {other!r}: expected an operator or a finite number")
+            raise InputError(f"{self!r} cannot be joined with {shown(other)}: expected an operator or a finite number")
         value = complex(other)
-        return (Term(value if value.imag else value.real, ()),) if value else ()
+        return Operator(self._local, [Term(value if value.imag else value.real, ())] if value else [])
 
     def __add__(self, other: Any) -> "Operator":
-        return Operator(self._local, self._terms + self._terms_of(other))
+        other, total = self._operator_of(other), Operator(self._local, ())
+        total._parts = tuple(own for own in (self, other) if own._count)
+        total._count = checked_count(self._count + other._count)
+        return total
 
     __radd__ = __add__
 
     def __mul__(self, other: Any) -> "Operator":
-        others = self._terms_of(other)
+        others = self._operator_of(other)._terms
+        checked_count(self._count * len(others))
         return Operator(self._local, (first.times(second) for first in self._terms for second in others))
 
     __rmul__ = __matmul__ = __mul__
@@ -116,6 +142,12 @@ class Operator:
         return (" + ".join(map(str, self._terms[:4])).replace("+ -", "- ") or "0") + more
 
 
+def checked_count(terms: int) -> int:
+    if terms > limits.TERMS:
+        raise InputError(f"the operator would have {terms:,} terms or more: the limit is {limits.TERMS:,}")
+    return terms
+
+
 def local_of(operator: Operator) -> Any:
     return operator._local
 
@@ -124,10 +156,10 @@ def terms_on(operator: Operator, basis: Basis, lattice: Lattice) -> tuple[Term, 
     """The terms of an operator, which must fit the basis and the lattice."""
     if operator._local.basis != basis:
         raise InputError(f"{operator!r} belongs to another local basis than the model's")
-    for term in operator._terms:
+    for term in (terms := operator._terms):
         if any(factor.place[0] >= lattice.rows or factor.place[1] >= lattice.cols for factor in term.factors):
             raise InputError(f"the term {term} leaves the {lattice} lattice, whose sites are (row, col) from 0")
-    return operator._terms
+    return terms
 
 
 def fingerprint(operator: Operator) -> bytes:

@@ -1,19 +1,31 @@
-"""The matrices that the built-in models share. Terms on pairs are arrays, in the order of `pairs`."""
+"""The matrices that the built-in models share. Terms on pairs go by their step, in the order of `Geometry.pairs`."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from agpeps.models.fields import Coupling, Field, per_bond, values_of
-from agpeps.models.lattice import Bond, Lattice
+from agpeps.errors import InputError
+from agpeps.models.fields import Coupling, Field, values_of
+from agpeps.models.lattice import SECOND_STEPS, THIRD_STEPS, Bond, Geometry, Step
 from agpeps.models.local import LocalBasis, annihilators
 
-
-def pairs(lattice: Lattice) -> list[Bond]:
-    return lattice.bonds + lattice.diagonals
+ByStep = dict[Step, np.ndarray]
 
 
-def strengths(lattice: Lattice, name: str, nearest: Coupling, diagonal: float = 0.0) -> np.ndarray:
+def strengths(geometry: Geometry, name: str, nearest: Coupling, second: float = 0.0, third: float = 0.0) -> ByStep:
     """A coupling for each pair."""
-    return np.concatenate([per_bond(name, nearest, lattice), np.full(len(lattice.diagonals), diagonal)])
+    steps = geometry.bond_steps
+    fields = nearest if isinstance(nearest, dict) else dict.fromkeys(steps, nearest)
+    if geometry.triangular and "diagonal" not in fields:
+        raise InputError(f"{name}.diagonal is missing: geometry = 'triangular' has bonds in three directions")
+    if "diagonal" in fields and not geometry.triangular:
+        raise InputError(f"{name}.diagonal: only geometry = 'triangular' has such bonds")
+    found = {
+        step: values_of(f"{name}.{key}", fields[key], geometry.lattice, periodic=geometry.periodic)
+        for key, step in steps.items()
+    }
+    further = dict.fromkeys(SECOND_STEPS, second) | dict.fromkeys(THIRD_STEPS, third)
+    return found | {step: np.full(len(geometry.pairs(step)), value) for step, value in further.items() if value}
 
 
 def field_terms(local: LocalBasis, mu: np.ndarray, h: np.ndarray) -> np.ndarray:
@@ -21,33 +33,52 @@ def field_terms(local: LocalBasis, mu: np.ndarray, h: np.ndarray) -> np.ndarray:
     return -mu[:, None, None] * np.diag(local.charges) - h[:, None, None] * np.diag(local.sz)
 
 
-def products(local: LocalBasis, couplings: np.ndarray, first: str, second: str) -> np.ndarray:
+def products(local: LocalBasis, couplings: ByStep, first: str, second: str, factor: float = 1.0) -> ByStep:
     """The coupling times one operator on the first site of each pair, and another on the second."""
-    return np.multiply.outer(couplings, local.basis.product(local.operators[first], local.operators[second]))
+    matrix = factor * local.basis.product(local.operators[first], local.operators[second])
+    return {step: np.multiply.outer(values, matrix) for step, values in couplings.items()}
 
 
-def exchange(local: LocalBasis, planar: np.ndarray, axial: np.ndarray) -> np.ndarray:
+def exchange(local: LocalBasis, planar: ByStep, axial: ByStep) -> list[ByStep]:
     """planar (Sx Sx + Sy Sy) + axial Sz Sz."""
-    flips = products(local, planar / 2, "s_plus", "s_minus")
-    return flips + flips.swapaxes(1, 2) + products(local, axial, "sz", "sz")
+    flips = [products(local, planar, *names, 0.5) for names in (("s_plus", "s_minus"), ("s_minus", "s_plus"))]
+    return [*flips, products(local, axial, "sz", "sz")]
 
 
-def hopping(local: LocalBasis, lattice: Lattice, t: Coupling, t2: float, flux: Field) -> np.ndarray:
-    """-t (exp(i theta) c†(j) c(i) + h.c.) for each pair (i, j), summed over spins."""
+def hopping(local: LocalBasis, geometry: Geometry, t: ByStep, flux: Field) -> ByStep:
+    """-t (exp(i theta) c†(j) c(i) + h.c.) for each step from i to j, summed over spins."""
     lowering = [local.operators[name] for name in annihilators(local)]
     backwards = np.sum([local.basis.product(c.T, c) for c in lowering], axis=0)
-    term = np.multiply.outer(-strengths(lattice, "t", t, t2) * _phases(lattice, flux), backwards.T)
-    return term + term.conj().swapaxes(1, 2)
+    terms = {step: np.multiply.outer(-own * _phases(geometry, flux, step), backwards.T) for step, own in t.items()}
+    return {step: term + term.conj().swapaxes(1, 2) for step, term in terms.items()}
 
 
-def _phases(lattice: Lattice, flux: Field) -> np.ndarray:
+def _phases(geometry: Geometry, flux: Field, step: Step) -> np.ndarray:
     """exp(i theta) in the Landau gauge: a hop to the right has theta = -2 pi times the flux above it.
 
     So going right, down, left and up round a plaquette collects 2 pi times its flux. A diagonal halves the plaquette.
+    On a cylinder, the hop from the last row to the first has 2 pi times all the flux to its left.
     """
-    rows, cols = lattice
-    through = values_of("flux", flux, lattice).reshape(rows - 1, cols - 1)
-    right = -np.concatenate([np.zeros((1, cols - 1)), through.cumsum(axis=0)])
-    middle = (right[:-1] + right[1:]).ravel() / 2
-    turns = np.concatenate([right.ravel(), np.zeros((rows - 1) * cols), middle, -middle])
+    (rows, cols), (row, col) = geometry.lattice, geometry.starts(step)
+    through = values_of("flux", flux, geometry.lattice, periodic=geometry.periodic)
+    through = through.reshape(rows - (not geometry.periodic), cols - 1)
+    above = np.concatenate([np.zeros((1, cols - 1)), through.cumsum(axis=0)])
+    if not step[0]:
+        turns = -sum(above[row, col + k] for k in range(step[1]))
+    else:
+        turns = (row + step[0] >= rows) * np.append(0, above[-1].cumsum())[col + step[1]]
+        if step[1]:
+            left = col + min(step[1], 0)
+            turns -= step[1] * (above[row, left] + above[row + 1, left]) / 2
     return np.where(turns % 0.5 == 0, 1 - 4 * (turns % 1), np.exp(2j * np.pi * turns))
+
+
+def summed(local: LocalBasis, geometry: Geometry, parts: Iterable[ByStep]) -> dict[Bond, np.ndarray]:
+    """A matrix for each pair, with its earlier site first. Round a narrow cylinder, two steps may join one pair."""
+    found: dict[Bond, np.ndarray] = {}
+    for part in parts:
+        for step, matrices in part.items():
+            for (i, j), matrix in zip(geometry.pairs(step), matrices, strict=True):
+                pair, own = ((i, j), matrix) if i < j else ((j, i), local.basis.swapped(matrix))
+                found[pair] = found.get(pair, 0) + own
+    return found

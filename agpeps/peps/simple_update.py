@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +16,9 @@ from agpeps.grassmann.tensor import GrassmannTensor
 from agpeps.models.lattice import Bond, Lattice
 from agpeps.models.model import Model
 from agpeps.peps.bond_update import APPLY_GATE, CUTOFF, BondEnd, Site, reduce_end, tensor_of
-from agpeps.peps.corner_update import End, update_corner
 from agpeps.peps.gauge import local_probabilities, scale_bonds
 from agpeps.peps.network import DOWN, LEFT, PHYSICAL, RIGHT, UP, Peps, bond_axes, bonds_by_end
+from agpeps.peps.path_update import Link, update_path
 
 Gates = dict[Bond, GrassmannTensor]
 
@@ -134,22 +134,26 @@ class WeightedPeps:
                     self._cross(pair, gates[pair], D, backwards=backwards)
 
     def _cross(self, pair: Bond, gate: GrassmannTensor, D: int, *, backwards: bool) -> None:
-        """The gate of a diagonal. It goes round the upper corner forwards, and round the lower one backwards."""
-        middle = pair[0] + self.lattice.cols if backwards else pair[1] - self.lattice.cols
+        """The gate of a far term. Its path sets out along a row: the upper one forwards, and the lower backwards."""
         if backwards:
             pair, gate = pair[::-1], gate.transpose((1, 0, 3, 2))
-        bonds = [(min(site, middle), max(site, middle)) for site in pair]
+        path = self.lattice.path(*pair)
+        bonds = [(min(ends), max(ends)) for ends in pairwise(path)]
         axes = [dict(zip(bond, bond_axes(self.lattice, bond))) for bond in bonds]
-        carried, other = (
-            End(reduce_end(self._end(site, own[site])), self.weights[bond], site < middle)
-            for site, own, bond in zip(pair, axes, bonds)
+        first, last = (reduce_end(self._end(path[end], axes[end][path[end]])) for end in (0, -1))
+        middles, outer = [], []
+        for site, before, after in zip(path[1:-1], axes, axes[1:]):
+            inner, old = (before[site], after[site]), self.orders[site]
+            self.orders[site] = order = (*(axis for axis in _SITE_ORDER if axis not in inner), *inner)
+            x, y = (np.maximum(self._weights_at(site, axis), CUTOFF**2) for axis in order[1:3])
+            middles.append(tensor_of(self.sites[site]).transpose(tuple(map(old.index, order))).scale(1, x).scale(2, y))
+            outer.append((x, y))
+        links = [Link(self.weights[bond], bond[0] == site) for site, bond in zip(path, bonds)]
+        (self.sites[path[0]], *middles, self.sites[path[-1]]), weights = update_path(
+            first, middles, last, links, gate, D
         )
-        inner = [own[middle] for own in axes]
-        old, order = self.orders[middle], (*(axis for axis in _SITE_ORDER if axis not in inner), *inner)
-        x, y = (np.maximum(self._weights_at(middle, axis), CUTOFF**2) for axis in order[1:3])
-        tensor = tensor_of(self.sites[middle]).transpose(tuple(map(old.index, order))).scale(1, x).scale(2, y)
-        (self.sites[pair[0]], tensor, self.sites[pair[1]]), weights = update_corner(carried, tensor, other, gate, D)
-        self.sites[middle], self.orders[middle] = tensor.scale(1, 1 / x).scale(2, 1 / y), order
+        for site, tensor, (x, y) in zip(path[1:-1], middles, outer):
+            self.sites[site] = tensor.scale(1, 1 / x).scale(2, 1 / y)
         self.weights.update(zip(bonds, weights))
 
     def spectra(self) -> Spectra:

@@ -38,6 +38,8 @@ def sensible_patterns(model: Model) -> list[str]:
     if min(lattice) > 1 and (model.electrons != lattice.sites if _has_moments(model) else model.far_terms):
         terms = model.site_terms, np.abs(list(model.bond_terms.values())).round(12)
         mirrored = model.rows == model.cols and all((own == own[:1]).all() for own in terms)
+        steps = [lattice.step(pair) for pair in model.far_terms]
+        mirrored &= sum(down - abs(right) for down, right in steps) == 0  # not so on a cylinder
         patterns += [name for name in STRIPES if not (name == "horizontal" and mirrored)]
     distinct = {pattern_configuration(model, name).tobytes(): name for name in reversed(patterns)}
     return [name for name in patterns if name in distinct.values()] + ["random"]

@@ -1,14 +1,14 @@
 """Timing a model on a corner of its lattice, to predict the time of a stage."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from agpeps.boundary.grid import Accuracy
-from agpeps.models.lattice import Lattice
+from agpeps.models.lattice import Bond, Lattice
 from agpeps.models.model import Model
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
@@ -18,13 +18,17 @@ from agpeps.runs.chains import warmup_plan
 from agpeps.runs.memory import expected_size
 from agpeps.runs.options import Sampling
 from agpeps.sampling.footprint import Size, footprint
+from agpeps.sampling.jumps import jumps_of
 from agpeps.sampling.sampler import Sampler
+from agpeps.sampling.strings import change_costs
 from agpeps.sampling.walkers import Walkers, start_walkers, walk
 
 _SIDE = 8
 _PASSES = 20
 _SWEEP_SHARE = 0.5
 """Of a sample's time. The rest is its local energy."""
+_STEPS_PER_SITE = 24
+"""Of a sample without far terms, as `change_costs` counts them."""
 _LEAST_SECONDS = 0.3
 """Of one timing."""
 
@@ -38,6 +42,39 @@ def seconds(work: Callable[[], object]) -> float:
 def _bulk(lattice: Lattice) -> float:
     """Sampling time grows as this count of sites, in which those at and near the edges count for less."""
     return float(np.prod([max(side - 2.3, 0.3 * side) for side in lattice]))
+
+
+def _passed(lattice: Lattice, pairs: Iterable[Bond]) -> int:
+    """The sites that the gates of these far terms pass through."""
+    return sum(len(lattice.path(*pair)) - 2 for pair in pairs)
+
+
+class FarWork(NamedTuple):
+    """What a model's far terms add to the time of a sample without them, as shares of that."""
+
+    energy: float
+    """For its local energy, or for one look at all hops of a projection."""
+    jumps: float
+    rate: float
+    """The hops on far terms that a walker takes per unit of time. Each needs another look."""
+
+    @classmethod
+    def of(cls, model: Model) -> "FarWork":
+        lattice, tried, energy, jumps, rate = model.lattice, jumps_of(model).rates, 0.0, 0.0, 0.0
+        for pair, term in model.far_terms.items():
+            sizes, cost = abs(term - np.diag(term.diagonal())), min(change_costs(lattice, pair))
+            energy += cost * np.count_nonzero(sizes) / len(term)
+            jumps += cost * tried.get(pair, 0.0)
+            rate += sizes.sum() / len(term) / 2
+        return cls(energy / (_STEPS_PER_SITE * lattice.sites), jumps / (_STEPS_PER_SITE * lattice.sites), rate)
+
+    @property
+    def sample(self) -> float:
+        return 1 + self.energy + self.jumps
+
+    def hopping(self, dt: float) -> float:
+        """A sweep of a projection's hops with its local energy, over a sample."""
+        return (1.1 + self.energy * (2 + self.rate * dt)) / self.sample
 
 
 class Timing(NamedTuple):
@@ -54,6 +91,8 @@ class Probe:
         self.team, self.model = team, model
         self.corner = model.corner(Lattice(*(min(side, _SIDE) for side in model.lattice)))
         self.bulk_ratio = _bulk(model.lattice) / _bulk(self.corner.lattice)
+        self.far = FarWork.of(model)
+        self._far_ratio = self.far.sample / FarWork.of(self.corner).sample
         self.evolved, self.warm, self.timing = cache(self._evolved), cache(self._warm), cache(self._timing)
 
     def fits(self, size: Size, options: Sampling) -> bool:
@@ -68,11 +107,21 @@ class Probe:
         backend, corner = self.team.backend, self.corner
         state = WeightedPeps.of(start_state(backend, corner, "neel", 0, symmetry), corner)
         gates = make_gates(backend, corner, state.symmetry, 0.2 / corner.energy_scale(), state.dtype)
-        passes = (partial(state.apply, gates, D, backwards=n % 2 == 1, each=self.team.each) for n in range(_PASSES))
-        took = float(np.median([seconds(work) for work in passes][-6:]))
+        on_bonds = {bond: gates.pop(bond) for bond in corner.lattice.bonds}
+        if self.model.far_terms and not gates:  # none lies within the corner, so any gate on any path stands in
+            gates = {(0, corner.lattice.sites - 1): next(iter(on_bonds.values()))}
+        times = [
+            [
+                seconds(partial(state.apply, own, D, backwards=n % 2 == 1, each=self.team.each))
+                for own in (on_bonds, gates)
+            ]
+            for n in range(_PASSES)
+        ]
+        near, far = np.median(times[-6:], axis=0)
         # A bond costs little unless its sites have all four legs.
         inner = [np.prod([max(side - 1.5, 0.5 * side) for side in own.lattice]) for own in (self.model, corner)]
-        return state.peps(), took * float(inner[0] / inner[1])
+        paths = _passed(self.model.lattice, self.model.far_terms) / max(_passed(corner.lattice, gates), 1)
+        return state.peps(), float(near * inner[0] / inner[1] + far * paths)
 
     def state_like(self, size: Size) -> Peps:
         peps = self.evolved(size.D, "U1U1" if any(size.basis.spins) else "U1")[0]
@@ -91,7 +140,7 @@ class Probe:
         while time.perf_counter() - start < _LEAST_SECONDS:
             chains, samples = walk(self.team, sampler, chains, 3)
             energies.append(samples.bounded_energies.real)
-        took = (time.perf_counter() - start) / np.size(energies) * self.bulk_ratio
+        took = (time.perf_counter() - start) / np.size(energies) * self.bulk_ratio * self._far_ratio
         return Timing(took, float(np.var(energies)) / self.corner.lattice.sites / self.model.lattice.sites)
 
     def sweeps(self, size: Size, options: Sampling, walkers: int, samples: float) -> float:

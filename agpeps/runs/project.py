@@ -15,6 +15,7 @@ from agpeps.errors import InputError
 from agpeps.estimates import truncation
 from agpeps.estimates.diagnosis import chi_doubts
 from agpeps.estimates.estimators import Estimators, Sums
+from agpeps.estimates.mixing import missed_part
 from agpeps.estimates.statistics import UNITS, Bins, Units, with_error
 from agpeps.estimates.stripes import find_stripes
 from agpeps.estimates.windows import Point, Windows
@@ -38,7 +39,7 @@ _SWEEPS_PER_WALKER = 400
 """By default. Filling the first window then costs a tenth."""
 _LEAST_EFFECTIVE = 0.25
 """The share of effective windows that supports a tau. With fewer, rare heavy ones make the error bar unreliable."""
-_OF_THE_STATE = ("variance_per_site", "variance_per_site_error", "acceptance", "r_hat", "truncation_error")
+_OF_THE_STATE = ("acceptance", "r_hat", "truncation_error")
 
 
 class ProjectOptions(Sampling):
@@ -97,7 +98,7 @@ class ProjectRun(Run[ProjectOptions]):
             correlated = 0.3 / probe.model.energy_scale() / options.dt  # sweeps per independent window
             samples = min(samples, max(correlated, 1) * variance / options.target_error**2)
         sweeps = (samples + walkers * _COARSER * (options.rounds + 1)) * (1 + 1 / _COARSER)
-        hopping = 1.8 if probe.model.far_terms else 1.1  # a sweep of hops over a sample
+        hopping = probe.far.hopping(1.6 * (options.dt or 0.0))  # the mean of the fine and the coarse steps
         return probe.sweeps(size, options, walkers, hopping * sweeps + 4 * checked_samples(samples, walkers))
 
     @staticmethod
@@ -190,7 +191,7 @@ class ProjectRun(Run[ProjectOptions]):
             total = min(total, _SWEEPS_PER_WALKER / _COARSER)
         if self._counted > 0:
             mean, error = self._energy()
-            text = f"E/site {mean:.5f} +- {error:.5f}"
+            text = f"E/site {with_error(mean, error)}"
             total = min(self._most_rounds, self._counted * max(1, (error / target) ** 2)) if target else total
         warmup = 1 / (2 * (_COARSER + 1))  # in rounds: a sweep without a local energy takes half the time
         done = warmup * self.chains.sweeps + self.options.rounds + self._counted
@@ -220,7 +221,7 @@ class ProjectRun(Run[ProjectOptions]):
     def outcome(self) -> tuple[None, Record]:
         lattice, curve, dt = self.model.lattice, self._curve(), self.fine.dt
         rows = [
-            {"tau": round(float(length * dt), 12), "effective_share": point.effective_share}
+            {"tau": float(f"{length * dt:.12g}"), "effective_share": point.effective_share}
             | dict(zip(("energy_per_site", "energy_per_site_error"), self._per_site(point.energy)))
             for length, point in zip(self.fine.lengths, curve)
         ]
@@ -243,10 +244,15 @@ class ProjectRun(Run[ProjectOptions]):
         found |= find_stripes(Units(maps[:, 0].reshape(len(shares), -1), shares), lattice)
         of_the_state = self.estimators.estimates(self.sums, self.chains.accuracy.precision)
         found |= {key: of_the_state[key] for key in _OF_THE_STATE}
+        found |= self.estimators.whole_variance(
+            of_the_state, self.sums, self.team, self.chains.sampler, self.walkers[0]
+        )
         samples = self.fine.sums.sweeps * self.chains.count
+        assert self.chains.walkers is not None
+        missed = missed_part(self.team, self.chains.sampler, self.chains.walkers, samples)
         shift = self.chains.energy_shift(self.walkers[0], samples)
         series = self.estimators.energy(self.sums)._replace(error=error)
-        warnings = [*self._doubts(found), *chi_doubts(found, series, shift, self.chains.accuracy.chi)]
+        warnings = [*self._doubts(found), *missed, *chi_doubts(found, series, shift, self.chains.accuracy.chi)]
         return None, found | self.chains.report(shift, warnings, samples, self.seed)
 
     def _doubts(self, found: Record) -> list[str]:

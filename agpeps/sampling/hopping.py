@@ -2,7 +2,7 @@
 
 A *hop* pairs up configurations once and for all, as that of the up electron over one bond does. A term is split into
 as few hops as a greedy search finds, and a sweep tries every hop of every term in turn. So every term has a move:
-those of a site are shared among its bonds, and a model refuses any that reaches further than a diagonal.
+those of a site are shared among its bonds, and a model refuses any that acts on more than two sites.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,10 +13,11 @@ import numpy as np
 
 from agpeps.arrays.backend import Backend, dtype_for
 from agpeps.kernels.row import Hops, hop_chance
+from agpeps.models.lattice import Bond
 from agpeps.models.model import Model
-from agpeps.models.operators import terms_of_matrix
+from agpeps.models.operators import Term, terms_of_matrix
 from agpeps.sampling.moves import changes
-from agpeps.sampling.strings import Links, Strings
+from agpeps.sampling.strings import Links, Strings, by_grid
 
 
 def pairings(term: np.ndarray) -> np.ndarray:
@@ -48,30 +49,35 @@ class Hopping:
             return Hops(changes(backend, model.basis, others, others != states), backend.upload(elements))
 
         self.by_rows, self.by_columns = ([along(line) for line in own.tolist()] for own in (numbers, numbers.T))
-        self.diagonal_hops, self.crossing = _diagonal_hops(model, dt)
+        self.far_hops = 0
+        self.far: list[Strings] = []
+        for grid, pairs in enumerate(by_grid(model.lattice, model.far_terms)):
+            self.far_hops, strings = _far_hops(model, pairs, self.far_hops, dt)
+            self.far += [Strings(model.basis, model.lattice, strings, by_columns=bool(grid))] if strings else []
 
-    def hop_diagonally(
+    def hop_far(
         self,
+        hops: Strings,
         configurations: np.ndarray,
         chance: np.ndarray,
         linked: Callable[[np.ndarray, Strings], Iterator[tuple[Links, np.ndarray]]],
     ) -> np.ndarray:
-        """Try all hops on diagonals in turn, by `chance` [hop, walker], and return the new configurations.
+        """Try all `hops` of one of `far` in turn, by `chance` [hop, walker], and return the new configurations.
 
         Few are taken. So all ratios are found at once, and found anew only for a walker that has just hopped.
         """
         configurations = configurations.copy()
         moving, next_hop = np.arange(len(configurations)), np.zeros(len(configurations), np.int64)
         while len(moving):
-            taken = np.full(len(configurations), self.diagonal_hops)
-            for links, ratios in linked(configurations[moving], self.crossing):
+            taken = np.full(len(configurations), self.far_hops)
+            for links, ratios in linked(configurations[moving], hops):
                 walker = moving[links.walker]
                 wanted = chance[links.output, walker] < hop_chance(np, links.element, np.ones_like(ratios), ratios)
                 wanted &= links.output >= next_hop[walker]
                 np.minimum.at(taken, walker[wanted], links.output[wanted])
                 first = links.output == taken[walker]
                 configurations[walker[first]] = links.changed[first]
-            moving, next_hop = np.flatnonzero(taken < self.diagonal_hops), taken + 1
+            moving, next_hop = np.flatnonzero(taken < self.far_hops), taken + 1
         return configurations
 
 
@@ -80,14 +86,18 @@ def hopping_of(backend: Backend, model: Model, dt: float, complex_: bool) -> Hop
     return Hopping(backend, model, dt, complex_)
 
 
-def _diagonal_hops(model: Model, dt: float) -> tuple[int, Strings]:
-    """Their number, and a string for each element. Its output is its hop, so a walker has one link per hop at most."""
-    hops, strings = 0, []
-    for pair, term in model.far_terms.items():
+def _far_hops(model: Model, pairs: list[Bond], hops: int, dt: float) -> tuple[int, list[tuple[int, Term]]]:
+    """The count of `hops` with these added, and a term for each element, with the number of its hop.
+
+    So a walker has one link per hop at most.
+    """
+    strings = []
+    for pair in pairs:
+        term = model.far_terms[pair]
         partners, places = pairings(term), tuple(map(model.lattice.place, pair))
         for state, hop in np.argwhere(partners != np.arange(len(term))[:, None]):
             element = np.zeros_like(term)
             element[state, partners[state, hop]] = dt * term[state, partners[state, hop]]
             strings += [(hops + hop, own) for own in terms_of_matrix(model.basis, places, element)]
         hops += partners.shape[1]
-    return hops, Strings(model.basis, model.lattice, strings)
+    return hops, strings

@@ -15,7 +15,7 @@ from agpeps.models.lattice import Bond
 from agpeps.models.model import Model
 from agpeps.models.operators import terms_of_matrix
 from agpeps.sampling.moves import changes
-from agpeps.sampling.strings import Strings
+from agpeps.sampling.strings import Strings, by_grid
 
 _BOUND = 32.0
 """The size of r at which a term counts half. In a good state most large terms cancel, and a lower bound spoils that."""
@@ -39,8 +39,10 @@ class Terms:
         self._bond_diagonal = np.array([term.diagonal().real for term in model.pair_terms.values()]).reshape(
             -1, self.size**2
         )
-        self.crossing = _crossing(model) if model.far_terms else None
-        """What the terms on the plaquettes' diagonals change. They lie in no row and no column."""
+        self.far = [
+            _far(model, pairs, bool(grid)) for grid, pairs in enumerate(by_grid(model.lattice, model.far_terms))
+        ]
+        """What the far terms change on the grid of the rows, and on that of the columns."""
         numbers = np.arange(model.lattice.sites).reshape(model.lattice)
         lines = [list(pairwise(line)) for line in (*numbers.tolist(), *numbers.T.tolist())]
         bonds = [bond for line in lines for bond in line]
@@ -84,12 +86,12 @@ def _off_diagonal(model: Model, bonds: list[Bond]) -> tuple[np.ndarray, np.ndarr
     return others, np.take_along_axis(matrices, others, 2)
 
 
-def _crossing(model: Model) -> Strings:
+def _far(model: Model, pairs: list[Bond], by_columns: bool) -> Strings:
     terms = (
         (0, term)
-        for pair, matrix in model.far_terms.items()
+        for pair, matrix in zip(pairs, map(model.far_terms.__getitem__, pairs))
         for term in terms_of_matrix(
             model.basis, tuple(map(model.lattice.place, pair)), matrix - np.diag(matrix.diagonal())
         )
     )
-    return Strings(model.basis, model.lattice, terms)
+    return Strings(model.basis, model.lattice, terms, by_columns=by_columns)

@@ -1,7 +1,8 @@
 """All work on one batch of walkers: sweeps, local energies, amplitudes and derivatives."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ from agpeps.peps.network import Peps
 from agpeps.sampling import moves, streams
 from agpeps.sampling.footprint import Size, batch_size
 from agpeps.sampling.hopping import hopping_of
+from agpeps.sampling.jumps import Jump, jumps_of, try_jumps
 from agpeps.sampling.local_energy import Terms, plain_and_bounded, terms_of
-from agpeps.sampling.strings import Links, Strings, goes_by_columns
+from agpeps.sampling.strings import Links, Strings, by_grid
 
 Draw = Callable[[int], np.ndarray]
 """Gives so many random numbers for this sweep, as [number, walker]."""
@@ -107,11 +109,11 @@ class Sampler:
         basis = self.peps.basis
         # Charges are folded in the contraction, so it does not by itself rule out every wrong sector.
         possible = reduced(self.peps.symmetry, basis.packed()[configurations].sum(axis=1)) == self.peps.charge
-        count = np.array(basis.charges)[configurations].sum(axis=1)
+        charge = np.array(basis.charges)[configurations].sum(axis=1)
         phases = (
             phases.astype(dtype_for(complex_=self.peps.is_complex))
             * possible
-            * (1 - 2 * (count * (count - 1) // 2 % 2))
+            * (1 - 2 * (charge * (charge - 1) // 2 % 2))
         )
         return Amplitudes(phases + 0.0, np.where(phases == 0, -np.inf, logs))
 
@@ -136,7 +138,8 @@ class Sampler:
             columns: Known = {}
             if order.sweeps:
                 draw = partial(streams.uniform, order.seed, order.first + number, first_walker, walkers)
-                tally = (self._hop if order.dt else self._move)(states, rows, columns, order, draw, tally)
+                sweep = order._replace(first=order.first + number, sweeps=1)
+                tally = (self._hop if order.dt else self._move)(states, rows, columns, sweep, draw, tally)
                 rows = {}
             if order.energies:
                 found.append(self._measure(states, rows, columns, derivatives=order.derivatives))
@@ -150,28 +153,37 @@ class Sampler:
         return Samples(visited, energies[..., 0], energies[..., 1], logs, counts, stacked)
 
     def _move(self, states: list[Array], rows: Known, columns: Known, order: Sweeps, draw: Draw, tally: Array) -> Array:
-        """Try a Metropolis move on each bond. It is accepted if the ratio of the amplitudes reaches its `chance`."""
-        backend, basis = self.backend, self.peps.basis
-        choice, chance = draw(4 * len(states)).reshape(2, 2, len(states), -1)
-        choice, chance = backend.upload(moves.choices(choice, basis)), backend.upload((1 - chance) ** (1 / order.power))
-        for number, (grid, known) in enumerate(((self.by_rows, rows), (self.by_columns, columns))):
-            random = (own[number].reshape(len(grid.rows), grid.cols, -1) for own in (choice, chance))
-            arguments = [(moves.proposals(backend, basis), *own) for own in zip(*random)]
-            tally = _sweep(grid, [row.sweep for row in grid.rows], arguments, states, known, tally)
+        """Try a Metropolis move on each bond, and some jumps. Each is accepted if the ratio reaches its `chance`."""
+        backend, basis, lattice, on_bonds = self.backend, self.peps.basis, self.peps.lattice, 2 * len(states)
+        far = jumps_of(self.model).of_sweep(order.seed, order.first) if self.model else []
+        random = np.split(draw(2 * (on_bonds + len(far))), np.cumsum([on_bonds, on_bonds, len(far)]))
+        choice = backend.upload(moves.choices(np.concatenate(random[0::2]), basis))
+        chance = backend.upload((1 - np.concatenate(random[1::2])) ** (1 / order.power))
+        proposals, numbers = moves.proposals(backend, basis), count(on_bonds)
+        passes = zip((self.by_rows, self.by_columns), (rows, columns), by_grid(lattice, far))
+        for axis, (grid, known, pairs) in enumerate(passes):
+            part = slice(axis * len(states), (axis + 1) * len(states))
+            lines = (own[part].reshape(len(grid.rows), grid.cols, -1) for own in (choice, chance))
+            arguments = [(proposals, *own) for own in zip(*lines)]
+            jumps: list[list[Jump]] = [[] for _ in grid.rows]
+            for pair, number in zip(pairs, numbers):
+                first, last = sorted(lattice.place(site)[axis] for site in pair)
+                jumps[last].append(Jump(pair, first, proposals, choice[number], chance[number]))
+            tally = _sweep(grid, [row.sweep for row in grid.rows], arguments, states, known, tally, jumps)
         return tally
 
     def _hop(self, states: list[Array], rows: Known, columns: Known, order: Sweeps, draw: Draw, tally: Array) -> Array:
-        """Try every hop of a projection: those along the rows, the columns and the diagonals."""
+        """Try every hop of a projection: those along the rows, along the columns, and of the far terms."""
         hopping = hopping_of(self.backend, self.model, order.dt, self.peps.is_complex)
         on_bonds = 2 * len(states) * hopping.width
-        random = draw(on_bonds + hopping.diagonal_hops)
+        random = draw(on_bonds + hopping.far_hops)
         chance = self.backend.upload(random[:on_bonds]).reshape(2, len(states), hopping.width, -1)
         passes = (self.by_rows, rows, hopping.by_rows), (self.by_columns, columns, hopping.by_columns)
         for own, (grid, known, hops) in zip(chance, passes):
             arguments = list(zip(hops, own.reshape(len(grid.rows), grid.cols, hopping.width, -1)))
             tally = _sweep(grid, [row.hop for row in grid.rows], arguments, states, known, tally)
-        if hopping.crossing:
-            states[:] = self._upload(hopping.hop_diagonally(self._download(states), random[on_bonds:], self._linked))
+        for far in hopping.far:
+            states[:] = self._upload(hopping.hop_far(far, self._download(states), random[on_bonds:], self._linked))
             columns.clear()
         return tally
 
@@ -181,20 +193,24 @@ class Sampler:
         """The configurations, their plain and bounded energies, their logarithms and their derivatives."""
         backend, terms = self.backend, self.terms
         by_columns = self._pass(self.by_columns, terms.by_columns, states, columns, False)
-        narrow = columns if goes_by_columns(self.peps.lattice) else rows
-        if not (terms.crossing and narrow is columns):
-            columns.clear()
+        far = self._far_energies(states, terms.far[1], columns)
+        columns.clear()
         by_rows = self._pass(self.by_rows, terms.by_rows, states, rows, derivatives)
         configurations = self._download(states)
         energies = np.zeros((len(configurations), 2), dtype_for(complex_=self.peps.is_complex))
         energies += terms.diagonal(configurations)[:, None]
         if ratios := by_rows.ratios + by_columns.ratios:
             energies += terms.on_bonds(configurations, backend.download(backend.xp.concatenate(ratios)))
-        for links, linked in self._linked(configurations, terms.crossing, narrow) if terms.crossing else ():
-            np.add.at(energies, links.walker, plain_and_bounded(links.element * linked, linked))
+        for walkers, values in far + self._far_energies(states, terms.far[0], rows):
+            np.add.at(energies, walkers, values)
         both = zip(by_rows.amplitude, by_columns.amplitude)
         phases, logs = (backend.download(backend.xp.stack(pair)).T for pair in both)
         return configurations, energies, np.where(phases == 0, -np.inf, logs), by_rows.derivatives
+
+    def _far_energies(self, states: list[Array], terms: Strings, known: Known) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Walkers, and the plain and bounded terms of their energies."""
+        found = self._linked(self._download(states), terms, known) if terms else ()
+        return [(links.walker, plain_and_bounded(links.element * ratios, ratios)) for links, ratios in found]
 
     def _pass(
         self, grid: Grid, hops: list[Changed | None], states: list[Array], known: Known, derivatives: bool
@@ -210,18 +226,15 @@ class Sampler:
                 amplitude = found.amplitude[0], found.amplitude[1] + grid.log_scale(top, bottom)
         return _Pass(ratios, amplitude, self.backend.xp.concatenate(slices, axis=1) if derivatives else None)
 
-    @property
-    def _narrow(self) -> Grid:
-        return self.by_columns if goes_by_columns(self.peps.lattice) else self.by_rows
-
     def _linked(
         self, configurations: np.ndarray, strings: Strings, known: Known | None = None
     ) -> Iterator[tuple[Links, np.ndarray]]:
         """Yield links of the strings, with their ratios of amplitudes."""
+        grid = self.by_columns if strings.by_columns else self.by_rows
         if known is None:
             states = self._upload(configurations)
-            known = {side: list(boundaries(self._narrow, side, states)) for side in (TOP, BOTTOM)}
-        changes = Changes(self._narrow, configurations, known, self.batch)
+            known = {side: list(boundaries(grid, side, states)) for side in (TOP, BOTTOM)}
+        changes = Changes(grid, configurations, known, self.batch)
         for links in strings.links(configurations):
             yield links, changes.ratios(links.walker, links.changed)
 
@@ -233,12 +246,20 @@ class Sampler:
 
 
 def _sweep(
-    grid: Grid, kernels: list[Any], arguments: list[Any], states: list[Array], known: Known, tally: Array
+    grid: Grid,
+    kernels: list[Any],
+    arguments: list[Any],
+    states: list[Array],
+    known: Known,
+    tally: Array,
+    jumps: Sequence[list[Jump]] = (),
 ) -> Array:
-    """Go down a grid with each row's kernel and its arguments, changing `states`."""
+    """Go down a grid with each row's kernel and its arguments, changing `states`. `jumps` go by their last rows."""
     if grid.cols > 1:
-        for row, top, bottom in strips(grid, states, known):
-            moved, tally = kernels[row](top, bottom, grid.own(row, states), *arguments[row], tally)
+        for row, _, bottom in strips(grid, states, known):
+            if jumps and jumps[row]:
+                tally = try_jumps(grid, known[TOP], bottom, states, jumps[row], tally)
+            moved, tally = kernels[row](known[TOP][-1], bottom, grid.own(row, states), *arguments[row], tally)
             for site, state in zip(grid.numbers[row], moved):
                 states[site] = state
         del known[BOTTOM]

@@ -10,7 +10,7 @@ import numpy as np
 
 from agpeps import limits
 
-MOVES, STARTS, STEPS, NOISE, MEASUREMENT, OPTIMISATION, STAGES, PROJECTION = range(8)
+MOVES, STARTS, STEPS, NOISE, MEASUREMENT, OPTIMISATION, STAGES, PROJECTION, JUMPS, SCOUTS = range(10)
 
 
 def fresh_seed() -> int:

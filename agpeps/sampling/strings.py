@@ -15,15 +15,28 @@ from agpeps import limits
 from agpeps.errors import InputError
 from agpeps.kernels.sectors import ranks
 from agpeps.models.basis import Basis
-from agpeps.models.lattice import Lattice
+from agpeps.models.lattice import Bond, Lattice
 from agpeps.models.operators import Term
 
 _CHUNK_BYTES = 1 << 25
 
 
-def goes_by_columns(lattice: Lattice) -> bool:
-    """A change costs a pass along a row, so it is made on the grid with the shorter rows."""
-    return lattice.cols > lattice.rows
+def change_costs(lattice: Lattice, pair: Bond) -> tuple[int, int]:
+    """The steps over a site that a change of two sites takes on the grid of the rows, and on that of the columns.
+
+    It takes a pass along its last row, and about three along each other one.
+    """
+    down, right = lattice.step(pair)
+    return (1 + 3 * down) * lattice.cols, (1 + 3 * abs(right)) * lattice.rows
+
+
+def by_grid(lattice: Lattice, pairs: Iterable[Bond]) -> tuple[list[Bond], list[Bond]]:
+    """The pairs that are changed on the grid of the rows, and those on that of the columns. A chain is one row."""
+    found: tuple[list[Bond], list[Bond]] = [], []
+    for pair in pairs:
+        by_rows, by_columns = change_costs(lattice, pair)
+        found[lattice.cols == 1 if min(lattice) == 1 else by_columns < by_rows].append(pair)
+    return found
 
 
 class Links(NamedTuple):
@@ -39,9 +52,13 @@ class Links(NamedTuple):
 class Strings:
     """The `terms` of many operators, each with the number of its output. Parts that leave the sector are dropped."""
 
-    def __init__(self, basis: Basis, lattice: Lattice, terms: Iterable[tuple[int, Term]]) -> None:
+    def __init__(
+        self, basis: Basis, lattice: Lattice, terms: Iterable[tuple[int, Term]], *, by_columns: bool | None = None
+    ) -> None:
+        self.by_columns = lattice.cols > lattice.rows if by_columns is None else by_columns
+        """The grid on which their changes are made. By default it is the one with the shorter rows."""
         numbers = np.arange(lattice.sites).reshape(lattice)
-        self._order = (numbers.T if goes_by_columns(lattice) else numbers).ravel()
+        self._order = (numbers.T if self.by_columns else numbers).ravel()
         """The sites in the order of that grid's Fock basis."""
         self._parity, position = np.array(basis.charges, np.int8) % 2, np.argsort(self._order).tolist()
         pieces = _Pieces(basis)

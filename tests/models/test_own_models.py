@@ -1,6 +1,7 @@
 """Models from the user's own operators, and jobs that run from Python."""
 
 import functools
+import itertools
 import json
 import threading
 
@@ -105,7 +106,8 @@ def test_a_sector_that_no_single_change_approaches():
             r"c.?\(0, .\) c.?\(0, .\).*the charge",
         ),
         (SPIN("sx", (0, 0)) * SPIN("sx", (0, 1)), None, r"sx\(0, 0\) sx\(0, 1\) does not conserve Sz"),
-        (FERMION.op("n", (0, 0)) * FERMION.op("n", (0, 2)), 2, r"n\(0, 0\) n\(0, 2\) reaches too far"),
+        (FERMION.op("n", (0, 0)) * c((0, 1)).dagger() * c((0, 2)), 2, r"c†\(0, 1\) c\(0, 2\) acts on 3 sites.*no move"),
+        (itertools.repeat(c((0, 0))), 2, "the limit is 1,000,000"),
         (hopping(3, 3), 2, "leaves the 2x3 lattice"),
         (hopping(2, 3, 1e7), 2, "too large"),
         (hopping(2, 3), None, "charge is missing"),
@@ -131,6 +133,10 @@ def test_a_bad_hamiltonian_is_refused_by_its_term(hamiltonian, sector, message):
         (lambda: FERMION.op("c", 3), r"expected \[row, col\]"),
         (lambda: c((0, 0)) * SPIN("sz", (0, 0)), "different local bases"),
         (lambda: c((0, 0)) * np.nan, "finite number"),
+        (lambda: functools.reduce(lambda own, _: own + own, range(99), c((0, 0))), "the limit is 1,000,000"),
+        (lambda: functools.reduce(lambda own, _: own * own, range(99), c((0, 0))), "16,384 factors"),
+        (lambda: sum([c((0, 0))] * 1001) * sum([c((0, 1))] * 1000), "1,001,000 terms"),
+        (lambda: agpeps.LocalBasis(operators={"c" * 1001: np.eye(2)}), "up to 1,000 letters"),
     ],
 )
 def test_bad_bases_and_operators_are_refused(make, message):

@@ -24,6 +24,7 @@ import agpeps
 from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy
 from agpeps.sampling.sampler import Sampler, Sweeps
+from agpeps.sampling.strings import by_grid
 
 
 def fixed_node(hamiltonian, psi):
@@ -64,19 +65,29 @@ def test_the_curve_and_the_density_are_those_of_the_fixed_node_matrix(name, flux
     assert case.ground_energy < result.energy_per_site < case.energy(state) - 4 * result.energy_per_site_error
 
 
-def test_a_sweep_is_each_hop_in_turn_by_its_exact_chance():
-    """One electron on a plaquette with diagonals, at a time step so long that the order of the hops shows."""
-    model, dt, count = agpeps.Spinless(2, 2, electrons=1, t2=0.7, flux=0.1), 0.6, 20_000
-    state = random_state(model, 3, complex_=True, seed=3)
-    psi, chain = amplitudes(state, np.eye(4, dtype=int).reshape(4, 2, 2)), np.eye(4)
-    for i, j in [(0, 1), (2, 3), (0, 2), (1, 3), *model.far_terms]:
+@pytest.mark.parametrize(
+    "model",
+    [
+        agpeps.Spinless(2, 2, electrons=1, t2=0.7, flux=0.1),
+        agpeps.Spinless(3, 2, electrons=1, periodic="vertical", geometry="triangular"),
+    ],
+    ids=["plaquette", "far hops on both grids"],
+)
+def test_a_sweep_is_each_hop_in_turn_by_its_exact_chance(model):
+    """One electron, at a time step so long that the order of the hops shows."""
+    dt, sites = 0.6, model.lattice.sites
+    state, count = random_state(model, 3, complex_=True, seed=3), 20_000 if sites == 4 else 3000
+    psi, chain = amplitudes(state, np.eye(sites, dtype=int).reshape(-1, *model.lattice)), np.eye(sites)
+    by_rows, by_columns = by_grid(model.lattice, model.far_terms)
+    across, down = ([bond for bond in model.bond_terms if bond[1] - bond[0] == step] for step in (1, 2))
+    for i, j in [*across, *sorted(down, key=lambda bond: bond[0] % 2), *by_rows, *by_columns]:
         rate = max(0, -(model.pair_terms[i, j][2, 1] * psi[j] / psi[i]).real)
-        generator = np.zeros((4, 4))
+        generator = np.zeros((sites, sites))
         generator[np.ix_([i, j], [i, j])] = np.outer([rate, -rate * abs(psi[i] / psi[j]) ** 2], [-1, 1])
         chain = chain @ scipy.linalg.expm(dt * generator)
-    start = np.eye(4, dtype=int).repeat(count, axis=0)
-    found = Sampler(peps_of(state), model, Accuracy(8)).run(start, 0, Sweeps(1, 0, 1, energies=False, dt=dt))
-    shares = found.configurations.reshape(4, count, 4).mean(axis=1)
+    start = np.eye(sites, dtype=int).repeat(count, axis=0)
+    found = Sampler(peps_of(state), model, Accuracy(12)).run(start, 0, Sweeps(1, 0, 1, energies=False, dt=dt))
+    shares = found.configurations.reshape(sites, count, sites).mean(axis=1)
     assert (abs(shares - chain) <= 4 * np.sqrt(chain * (1 - chain) / count) + 1e-9).all()
     assert chain.diagonal().min() < 0.7
 

@@ -1,0 +1,85 @@
+"""Whether the walkers have mixed. All start at one place, so their agreement on the energy does not show that.
+
+Two signs are looked for. Walkers may have parted and stayed apart, each with a map of its own. Or they may all have
+missed a part of the state, which *scouts* can find: chains that start where the tensors expect more than was seen.
+"""
+
+import numpy as np
+import scipy.special
+
+from agpeps.estimates.statistics import UNITS, Bins
+from agpeps.parallel.team import Team
+from agpeps.peps.gauge import likely_states
+from agpeps.sampling import streams
+from agpeps.sampling.jumps import jumps_of
+from agpeps.sampling.sampler import Sampler
+from agpeps.sampling.walkers import Walkers, amplitudes, walk
+
+_SCOUTS = 8
+_SETTLING, _WATCHED = 12, 24
+"""Sweeps of a scout."""
+_LEAST_SAMPLES = 256
+"""A shorter run is not worth the cost of the scouts, which is that of some 300 samples."""
+_WAY_OUT = "The error bars do not cover that. Compare states from other starts, and runs with a much longer warmup."
+
+
+def mixing_doubts(team: Team, sampler: Sampler, walkers: Walkers, maps: Bins) -> list[str]:
+    """After a measurement, whose `maps` begin with the density and Sz."""
+    apart = team.comm.broadcast(_stayed_apart(maps, 2 * sampler.peps.lattice.sites))
+    return apart or missed_part(team, sampler, walkers, maps.sweeps * walkers.count)
+
+
+def _stayed_apart(maps: Bins, quantities: int) -> list[str]:
+    """A warning if, in one of the first `quantities`, the first half of a walker's run foretells the second."""
+    walkers = len(maps.sums)
+    if walkers < UNITS or maps.sweeps < 16:
+        return []
+    halves = maps.units(2).means[:, :quantities].reshape(walkers, 2, -1)
+    between, within = halves.mean(axis=1).var(axis=0), (np.diff(halves, axis=1)[:, 0] / 2).var(axis=0)
+    if not (between > np.maximum(25 * within, 0.05**2)).any():
+        return []
+    return [f"The walkers do not mix: each keeps a density or a spin of its own on some site. {_WAY_OUT}"]
+
+
+def missed_part(team: Team, sampler: Sampler, walkers: Walkers, samples: int) -> list[str]:
+    """A warning if a scout stays far from the `walkers`, at amplitudes about as large as theirs."""
+    model = sampler.model
+    assert model is not None
+    states = np.arange(model.basis.size)
+    seen, likely = (walkers.configurations[..., None] == states).mean(axis=0), likely_states(sampler.peps)
+    if samples < _LEAST_SAMPLES or not (jumps_of(model).has_weak_bonds or _too_rare(seen, likely, walkers.count)):
+        return []
+    noise, scores = streams.generator(walkers.seed, streams.SCOUTS), np.log(likely + 1e-12)
+    starts = [
+        model.basis.best_configuration(
+            scores - np.log(seen + 1e-3) + size * noise.gumbel(size=seen.shape), model.electrons, model.spin
+        )
+        for size in np.linspace(0, 1, _SCOUTS)
+    ]
+    # As many of the walkers go along, to show how far from the mean a chain of this length may stay.
+    both = np.concatenate(
+        [team.comm.broadcast(np.array(starts, np.int8)), np.resize(walkers.configurations, np.shape(starts))]
+    )
+    chains = walk(
+        team, sampler, Walkers(both, streams.child_seed(walkers.seed, streams.SCOUTS, 0)), _SETTLING, energies=False
+    )[0]
+    visited = []
+    for _ in range(_WATCHED):
+        chains = walk(team, sampler, chains, 1, energies=False)[0]
+        visited.append(chains.configurations)
+    logs = amplitudes(team, sampler, np.concatenate(visited[::6])).logs.reshape(-1, 2, _SCOUTS).mean(axis=0)
+    shares = (np.array(visited)[..., None] == states).mean(axis=0)
+    mean = (seen + shares[_SCOUTS:].mean(axis=0)) / 2
+    distances = ((shares - mean) ** 2 / (mean + 1 / _WATCHED)).sum(axis=(1, 2)).reshape(2, _SCOUTS)
+    elsewhere = (distances[0] > 4 * distances[1].max() + 2) & (logs[0] > np.median(logs[1]) - 1.5)  # 5% of their weight
+    if not team.comm.broadcast(bool(elsewhere.any())):
+        return []
+    return [
+        f"The walkers do not mix: chains from other starts stay in a part of the state that they may miss. {_WAY_OUT}"
+    ]
+
+
+def _too_rare(seen: np.ndarray, likely: np.ndarray, walkers: int) -> bool:
+    """Whether some state of a site was seen far more rarely than the tensors suggest, and not by chance."""
+    chance = scipy.special.bdtr((seen * walkers).round().astype(int), walkers, likely.clip(0, 1))
+    return bool(((likely > 0.02) & (seen < likely / 4) & (chance < 0.1 / len(seen))).any())

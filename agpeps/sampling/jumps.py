@@ -1,0 +1,153 @@
+"""Metropolis moves between two sites that share no bond, for models in which moves on the bonds are not enough.
+
+A *jump* proposes what a move on a bond does: any other states of its two sites with the same charge and Sz. Which
+pairs a sweep tries follows from the model, the seed and the sweep's number, and from no walker. So each keeps |psi|².
+Only ratios of the elements of H decide, and neither its scale nor a constant.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from agpeps.arrays.backend import Array, dtype_name
+from agpeps.boundary.grid import Grid
+from agpeps.boundary.strips import merged, picked
+from agpeps.kernels.row import Boundary, Changed
+from agpeps.kernels.sites import TOP
+from agpeps.models.lattice import Bond
+from agpeps.models.model import Model
+from agpeps.sampling import streams
+
+_RAREST = 1 / 16
+"""The least share of the sweeps that try the pair of a far term. Where psi has zeros, it may be the only way."""
+_WEAK = 0.24
+"""A bond is weak if one of its elements is under this share of the same element on some other pair."""
+_FREE_JUMPS = 8
+"""Per sweep, or one for each site of the longer side. On a large lattice they then add a fixed share to the time."""
+
+
+class Jumps:
+    """The pairs of a model's far terms, and any pairs of the sites at its weak bonds.
+
+    Across a weak bond H acts at higher orders, and so connects sites that no term does: two loose spins form a singlet
+    through the dimer between them, and a particle tunnels through a site that a field keeps empty.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._lattice = lattice = model.lattice
+        strongest = np.zeros((model.basis.size**2,) * 2)
+        for term in model.pair_terms.values():
+            strongest = np.maximum(strongest, _off_diagonal(term))
+        weakest, weak, departures = strongest, [], _departures(model)
+        for bond in lattice.bonds:
+            own = _damped(model.bond_terms.get(bond, 0 * strongest), np.add.outer(*departures[list(bond)]).ravel())
+            weakest = np.minimum(weakest, own)
+            weak.append(bool((own < (_WEAK - 1e-7) * strongest).any()))
+        far = ((pair, _off_diagonal(term)) for pair, term in model.far_terms.items())
+        self.rates = {pair: _rate(sizes, weakest) for pair, sizes in far if sizes.any()}
+        """The share of the sweeps that try each."""
+        ends = np.array(lattice.bonds, np.int64).ravel()
+        bonds = np.maximum(np.bincount(ends, minlength=lattice.sites), 1)
+        self._looseness = np.bincount(ends, np.repeat(weak, 2), lattice.sites) / bonds
+        """The share of each site's bonds that are weak."""
+        self.has_weak_bonds = any(weak)
+
+    def of_sweep(self, seed: int, sweep: int) -> list[Bond]:
+        if not (self.rates or self.has_weak_bonds):
+            return []
+        random = streams.generator(seed, streams.JUMPS, sweep)
+        pairs = [pair for (pair, rate), own in zip(self.rates.items(), random.random(len(self.rates))) if own < rate]
+        if self.has_weak_bonds:
+            pairs += self._free_pairs(random)
+        return list(dict.fromkeys(pairs))
+
+    def _free_pairs(self, random: np.random.Generator) -> list[Bond]:
+        """Loose sites are drawn more often, and so are partners nearby."""
+        lattice, pairs = self._lattice, []
+        row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
+        chances = self._looseness + 0.1 * self._looseness.mean()
+        for site in random.choice(lattice.sites, max(_FREE_JUMPS, *lattice), p=chances / chances.sum()).tolist():
+            distance = abs(row - row[site]) + abs(col - col[site])
+            near = chances * (distance > 1) / np.maximum(distance, 1) ** 2
+            if near.any():
+                other = int(random.choice(lattice.sites, p=near / near.sum()))
+                pairs.append((min(site, other), max(site, other)))
+        return pairs
+
+
+@lru_cache(maxsize=2)
+def jumps_of(model: Model) -> Jumps:
+    return Jumps(model)
+
+
+def _off_diagonal(term: np.ndarray) -> np.ndarray:
+    return np.asarray(np.abs(term) * (1 - np.eye(len(term))))
+
+
+def _departures(model: Model) -> np.ndarray:
+    """[site, state]: its energy, less that of the same state on a typical site."""
+    energies = model.site_terms.diagonal(0, 1, 2).real
+    energies = energies - energies[:, :1]
+    return np.asarray(energies - np.median(energies, axis=0))
+
+
+def _damped(term: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """The sizes of a bond's elements h. One that leads up a step in the `energies` counts as 2 h² / step at most."""
+    sizes, steps = _off_diagonal(term), abs(energies[:, None] - energies)
+    return np.asarray(sizes * np.divide(2 * sizes, steps, out=np.ones_like(sizes), where=steps > 2 * sizes))
+
+
+def _rate(sizes: np.ndarray, weakest: np.ndarray) -> float:
+    """A pair is tried in every sweep if it has twice the element of the weakest bond, and else by the square."""
+    ratios = np.divide(sizes, 2 * weakest, out=(sizes > 0) * 1.0, where=2 * weakest > sizes)
+    return max(float(ratios.max()) ** 2, _RAREST)
+
+
+class Jump(NamedTuple):
+    """The last three are as in `Row.sweep`, with a choice and a chance for each walker."""
+
+    pair: Bond
+    first_row: int
+    proposals: Changed
+    choice: Array
+    chance: Array
+
+
+def try_jumps(
+    grid: Grid, tops: list[Boundary], bottom: Boundary, states: list[Array], jumps: list[Jump], tally: Array
+) -> Array:
+    """Try `jumps` that end in the row below the last of `tops`, and keep those and `states` up to date.
+
+    The rows from a jump's first on join their boundary anew, and a walker that jumps keeps those boundaries. Return
+    the new `tally`.
+    """
+    backend, xp, take, last = grid.backend, grid.backend.xp, grid.backend.take, len(tops) - 1
+    walkers = tally.shape[1]
+    phase, log = grid.log_amplitude(last, tops[last], bottom, states)
+    for pair, first, proposals, choice, chance in jumps:
+        pairs, width = proposals.first.shape
+        entry = (states[pair[0]] * math.isqrt(pairs) + states[pair[1]]) * width + choice
+        *new, exists = (take(table.reshape(-1), entry) for table in proposals)
+        walker, place = backend.select(exists)
+        if not walker.shape[0]:
+            continue
+        tried = {site: states[site] for row in grid.numbers[first : last + 1] for site in row} | dict(zip(pair, new))
+        above, below = [tops[first]], bottom
+        if walker.shape[0] < walkers:
+            tried = {site: take(own, walker) for site, own in tried.items()}
+            above, below = [picked(backend, above[0], walker)], picked(backend, below._replace(by_left=[]), walker)
+        for row in range(first, last):
+            grid.poll()
+            above.append(grid.rows[row].extended(TOP, above[-1], grid.own(row, tried)))
+        new_phase, new_log = (take(own, place) for own in grid.log_amplitude(last, above[-1], below, tried))
+        # A walker at zero amplitude accepts everything, and so finds its way to a configuration with weight.
+        accepted = xp.where(phase == 0, exists, exists & (new_phase != 0) & (xp.log(chance) <= new_log - log))
+        phase, log = xp.where(accepted, new_phase, phase), xp.where(accepted, new_log, log)
+        for site, state in zip(pair, new):
+            states[site] = xp.where(accepted, state, states[site])
+        kept = xp.where(accepted, walkers + place, backend.arange(walkers))
+        tops[first + 1 :] = [merged(backend, *both, kept) for both in zip(tops[first + 1 :], above[1:])]
+        tally = tally + backend.astype(xp.stack([exists, accepted]), dtype_name(tally))
+    return tally
