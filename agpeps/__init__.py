@@ -10,7 +10,9 @@ from agpeps.errors import AccuracyWarning, InputError, NumericalError, StopReque
 from agpeps.version import __version__
 
 if TYPE_CHECKING:
+    from agpeps import plot
     from agpeps.api.functions import measure, optimize, project, sample, simple_update
+    from agpeps.api.reading import load_results
     from agpeps.api.result import Result
     from agpeps.api.state import State, from_quimb, load
     from agpeps.arrays.backend import Backend
@@ -41,9 +43,11 @@ __all__ = [
     "__version__",
     "from_quimb",
     "load",
+    "load_results",
     "measure",
     "neighbours",
     "optimize",
+    "plot",
     "project",
     "register_backend",
     "run",
@@ -53,6 +57,7 @@ __all__ = [
 
 _HOMES = {
     "api.functions": ("measure", "optimize", "project", "sample", "simple_update"),
+    "api.reading": ("load_results",),
     "api.result": ("Result",),
     "api.state": ("State", "from_quimb", "load"),
     "jobs.session": ("run",),
@@ -68,6 +73,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("agpeps.plot")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"agpeps.{home}"), name)

@@ -22,7 +22,8 @@ def surface(folder, commands, job_keys):
     for name in agpeps.__all__:
         item = getattr(agpeps, name)
         members = [own for own in dir(item) if not own.startswith("_")] if inspect.isclass(item) else []
-        if members and not issubclass(item, BaseException):
+        members = item.__all__ if inspect.ismodule(item) else members
+        if members and not (inspect.isclass(item) and issubclass(item, BaseException)):
             found[f"members of {name}"] = members
         calls = {name: item} | {f"{name}.{own}": getattr(item, own) for own in members}
         for title, call in calls.items():

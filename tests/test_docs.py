@@ -66,6 +66,9 @@ def test_every_public_name_is_in_the_reference():
     public = [getattr(agpeps, name) for name in agpeps.__all__]
     names = {*agpeps.__all__, *commands.commands, *(name for name in dir(agpeps.State) if not name.startswith("_"))}
     names |= {name for item in public if inspect.isfunction(item) for name in inspect.signature(item).parameters}
+    names |= {
+        name for own in agpeps.plot.__all__ for name in (own, *inspect.signature(getattr(agpeps.plot, own)).parameters)
+    }
     makers = (agpeps.Hubbard, agpeps.TJ, agpeps.Spinless, agpeps.Heisenberg, agpeps.CustomModel, agpeps.LocalBasis)
     names |= {name for maker in makers for name in inspect.signature(maker).parameters}
     names |= {

@@ -11,6 +11,7 @@ import numpy as np
 
 from agpeps.estimates.statistics import with_error
 from agpeps.io.text import csv_bytes, printable
+from agpeps.models.model import Model
 
 _ARRAYS_WITHOUT_ERROR = ("running_energy",)
 
@@ -43,6 +44,18 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """All fields, as JSON can hold them."""
         return _plain(vars(self))
+
+    def to_row(self) -> dict[str, Any]:
+        """A row for a table: the fields that are one number or text, after those of the model if it was read back."""
+        fields, row = dict(vars(self)), {}
+        if isinstance(model := fields.pop("model", None), Model):
+            described = model.describe() or {}
+            row = {"model": described.get("name"), "rows": model.rows, "cols": model.cols}
+            row |= _single({key: getattr(model, key) for key in getattr(model, "keys", ("charge", "sz"))})
+        row |= fields.pop("point", {})
+        own = _single(fields.pop("observables", {}))
+        row |= _single(fields) | {"warnings": " ".join(self.warnings)}
+        return row | {f"observables.{name}" if name in row else name: value for name, value in own.items()}
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write all maps with their errors, a site per line."""
@@ -100,22 +113,41 @@ def map_rows(result: Result) -> list[dict[str, Any]]:
 
 
 def _plain(fields: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: value.tolist() if isinstance(value, np.ndarray) else _plain(value) if isinstance(value, dict) else value
-        for name, value in fields.items()
-    }
+    def plain(value: Any) -> Any:
+        if isinstance(value, Model):
+            return value.describe()
+        return value.tolist() if isinstance(value, np.ndarray) else _plain(value) if isinstance(value, dict) else value
+
+    return {name: plain(value) for name, value in fields.items()}
+
+
+def _single(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The numbers and texts. Those of a dictionary get dotted names."""
+    found: dict[str, Any] = {}
+    for name, value in fields.items():
+        if isinstance(value, Mapping):
+            found |= _single({f"{name}.{key}": own for key, own in value.items()})
+        elif value is None or isinstance(value, str | int | float):
+            found[name] = value
+    return found
 
 
 def _map_svg(density: np.ndarray, sz: np.ndarray) -> str:
-    """Circles whose area is the hole density, and arrows whose length is Sz."""
-    shapes = []
-    for (row, col), hole in np.ndenumerate(1 - density):
+    """The map of `agpeps.plot.site_map` on a fixed scale, without loading matplotlib."""
+    circles, arrows = [], []
+    for (row, col), excess in np.ndenumerate(density - density.mean()):
         x, y, reach = 40 * col + 20, 40 * row + 20, 36 * sz[row, col]
-        head = math.copysign(min(abs(reach), 5), reach)
-        shapes.append(f"<circle cx='{x}' cy='{y}' r='{min(19, 30 * abs(hole) ** 0.5):.1f}' fill='#9ccb9c'/>")
-        shapes.append(
-            f"<path d='M{x} {y + reach:.1f}V{y - reach:.1f}"
-            f"m{-head:.1f} {head:.1f}l{head:.1f} {-head:.1f}l{head:.1f} {head:.1f}' "
-            f"fill='none' stroke-width='2' stroke='{'#b2182b' if reach > 0 else '#2166ac'}'/>"
-        )
-    return f"<svg width='{40 * density.shape[1]}' height='{40 * density.shape[0]}'>{''.join(shapes)}</svg>"
+        head, radius = math.copysign(min(abs(reach), 5), reach), min(19, 40 * abs(excess) ** 0.5)
+        if radius > 0.05:
+            fill = "#bbb" if excess < 0 else "none"
+            circles.append(f"<circle cx='{x}' cy='{y}' r='{radius:.1f}' fill='{fill}' stroke='#777'/>")
+        if abs(reach) > 0.05:
+            arrows.append(
+                f"<path d='M{x} {y + reach:.1f}V{y - reach:.1f}"
+                f"m{-head:.1f} {head:.1f}l{head:.1f} {-head:.1f}l{head:.1f} {head:.1f}' "
+                f"fill='none' stroke-width='2' stroke='{'#d55e00' if reach > 0 else '#0072b2'}'/>"
+            )
+    key = f"Circles: the density below (filled) or above (open) its mean of {density.mean():.3f}. " * bool(circles)
+    key += f"Arrows: Sz, up to {np.abs(sz).max():.2f}." * bool(arrows)
+    size = f"width='{40 * density.shape[1]}' height='{40 * density.shape[0]}'"
+    return f"<svg {size}>{''.join(circles + arrows)}</svg><div>{key}</div>"

@@ -23,7 +23,7 @@ def extrapolate(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
     energy, error = column("energy_per_site"), column("energy_per_site_error")
     axes = {"1/D": (1 / column("D"), np.zeros(len(points)))}
-    if all(point.get("unsampled_variance_per_site", 0) is not None for point in points):
+    if all("unsampled_variance_per_site" in point for point in points):
         axes["variance"] = column("variance_per_site"), column("variance_per_site_error")
     estimates = []
     for name, (x, x_error) in axes.items():

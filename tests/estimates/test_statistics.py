@@ -79,7 +79,7 @@ def test_extrapolation_finds_the_intercept_with_an_error_that_covers_it():
         for own, usual in zip(extrapolate(scaled), extrapolate(rows), strict=True):
             for key in ("energy_per_site", "energy_per_site_error"):
                 assert own[key] / unit == pytest.approx(usual[key])
-    rows[1]["unsampled_variance_per_site"] = None
+    del rows[1]["unsampled_variance_per_site"]
     assert [estimate["variable"] for estimate in extrapolate(rows)] == ["1/D"]
 
 

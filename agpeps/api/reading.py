@@ -1,0 +1,68 @@
+"""Reading the results of a finished run back from its folder."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from agpeps import limits
+from agpeps.api.result import Result
+from agpeps.errors import InputError
+from agpeps.io.files import read_text
+from agpeps.models.catalogue import saved_model
+from agpeps.models.model import Model
+from agpeps.settings import shown
+
+_ALWAYS = frozenset({"energy_per_site", "energy_per_site_error", "density", "sz", "D", "chi", "label", "warnings"})
+
+
+def load_results(folder: str | PathLike[str]) -> list[Result]:
+    """A `Result` for each measurement and projection of a finished run, scan or sweep, in order.
+
+    Each also has its `model`, `label`, `method`, `stage`, `point` and `folder`. For one table of them all, use
+    `pandas.DataFrame(result.to_row() for result in results)`.
+    """
+    with opened(folder) as (path, content):
+        return results_of(content, str(path))
+
+
+@contextmanager
+def opened(folder: str | PathLike[str]) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """The folder, and what its `result.json` holds. Whatever that turns out to lack is reported as its fault."""
+    if not isinstance(folder, str | PathLike):
+        raise InputError(f"folder = {shown(folder)}: expected the path of an output folder")
+    path = Path(folder) if Path(folder).is_file() else Path(folder) / "result.json"
+    if not path.exists():
+        if (path.parent / "checkpoints").exists():
+            raise InputError(f"{folder}: there is no result.json, as this run has not finished; go on with --resume")
+        raise InputError(f"{folder}: there is no result.json; give the output folder of a finished run")
+    try:
+        content = json.loads(read_text(path, 64 * limits.TABLE_BYTES))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not JSON ({error})") from None
+    if not isinstance(content, dict) or not {"stages", "energies"} <= set(content):
+        raise InputError(f"{path}: this is not the result of an agpeps run")
+    try:
+        yield path.parent, content
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        reason = error if isinstance(error, InputError) else f"it is incomplete or inconsistent ({error!r})"
+        raise InputError(f"{path}: {reason}") from None
+
+
+def results_of(content: dict[str, Any], folder: str) -> list[Result]:
+    @cache
+    def model(text: str) -> Model | None:
+        description = json.loads(text)
+        return saved_model(description) if description else None
+
+    results = []
+    for row in content["energies"]:
+        record = content["stages"][row["stage"] - 1]
+        if lacking := _ALWAYS - set(record):
+            raise KeyError(min(lacking))
+        place = {"folder": folder, "stage": row["stage"], "method": row["method"], "point": record.get("point", {})}
+        results.append(Result(record | place | {"model": model(json.dumps(record.get("model") or content["model"]))}))
+    return results

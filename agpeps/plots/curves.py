@@ -1,0 +1,211 @@
+"""The figures that show one quantity against another."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from agpeps.api.reading import opened
+from agpeps.api.result import Result
+from agpeps.api.state import State
+from agpeps.errors import InputError, suggestion
+from agpeps.estimates.extrapolation import extrapolate
+from agpeps.models.lattice import place
+from agpeps.plots.series import (
+    Results,
+    folder_names,
+    joined,
+    listed,
+    method_name,
+    point_name,
+    results_with,
+    series,
+    with_method_and_D,
+)
+from agpeps.plots.style import NothingToDrawError, as_typed, band, graph, points, with_key
+from agpeps.settings import checked
+
+_ENERGY = "energy_per_site", "energy_per_site_error"
+_MOST_STEPS = 100
+"""A longer optimisation is shown as means over several steps."""
+
+
+def _columns(rows: Iterable[Any], *keys: str) -> np.ndarray:
+    return np.array([[row[key] for key in keys] for row in rows], float).T
+
+
+def _last_at_each(results: list[Result], key: str) -> list[dict[str, Any]]:
+    return sorted({vars(own)[key]: vars(own) for own in results}.values(), key=lambda fields: fields[key])
+
+
+def energy_vs_D(results: Results, *, ax: Axes | None = None) -> Axes:
+    """The energy against 1 / D. A series of three D or more also gets a straight line to 1 / D = 0."""
+    lines = series(results_with(results, "D"), method_name)
+    ax = graph(ax, "$1/D$")
+    for name, own in lines.items():
+        rows = _last_at_each(own, "D")
+        colour = points(ax, (1 / _columns(rows, "D")[0], *_columns(rows, *_ENERGY)), name)
+        for estimate in extrapolate(rows)[:1]:
+            x, (value, error) = np.array([0, 1 / estimate["D"][0]]), (estimate[key] for key in _ENERGY)
+            ax.plot(x, value + estimate["slope"] * x, ":", color=colour, linewidth=1)
+            ax.errorbar(0, value, error, fmt="D", markersize=5, color=colour, mfc="white", capsize=2, linewidth=1)
+    label = "straight-line estimate"
+    if (
+        any(len({own.D for own in line}) > 2 for line in lines.values())
+        and label not in ax.get_legend_handles_labels()[1]
+    ):
+        ax.plot([], [], "D:", markersize=5, color="0.3", mfc="white", linewidth=1, label=label)
+    return with_key(ax)
+
+
+def energy_vs_chi(results: Results, *, ax: Axes | None = None) -> Axes:
+    """The energy against chi, for each state that was measured at several."""
+    lines = series(results_with(results, "chi"), with_method_and_D)
+    several = {name: rows for name, own in lines.items() if len(rows := _last_at_each(own, "chi")) > 1}
+    if not several:
+        raise NothingToDrawError("no state was measured at more than one chi")
+    ax = graph(ax, r"$\chi$")
+    for name, rows in several.items():
+        points(ax, _columns(rows, "chi", *_ENERGY), name)
+    ax.locator_params(axis="x", integer=True)
+    return with_key(ax)
+
+
+def energy_vs_samples(results: Results, *, ax: Axes | None = None) -> Axes:
+    """The mean energy and its error bar as the samples came in, for the last measurement of each series."""
+    lines = series(results_with(results, "running_energy", "give those of measure"))
+    ax = graph(ax, "samples")
+    for name, (*_, last) in lines.items():
+        samples, energy, error = np.reshape(last.running_energy, (-1, 3)).T
+        band(ax, samples, energy, error, joined(name, with_method_and_D(last)))
+    return with_key(ax)
+
+
+def energy_vs_tau(results: Results, *, ax: Axes | None = None) -> Axes:
+    """The energy of each projection against the imaginary time."""
+    found = results_with(results, "projection", "give those of project")
+    ax = graph(ax, r"imaginary time $\tau$")
+    for name, own in series(found, lambda own: joined(with_method_and_D(own), f"dt = {own.dt:g}")).items():
+        for result in own:
+            points(ax, _columns(result.projection, "tau", *_ENERGY), name)
+    return with_key(ax)
+
+
+def energy_vs_step(states: Any, *, ax: Axes | None = None) -> Axes:
+    """The energy at each step of an optimisation. Give a state from `optimize`, an output folder, or a list of them."""
+    given, lines = listed(states), []
+    runs = folder_names(str(item) for item in given if isinstance(item, str | PathLike))
+    for item in given:
+        if isinstance(item, State):
+            lines += _histories("", [item.info | {"D": item.D}])
+        elif isinstance(item, str | PathLike):
+            with opened(item) as (_, content):
+                lines += _histories(runs[str(item)], content["stages"])
+        else:
+            raise InputError(f"expected states from optimize or output folders, not a {type(item).__name__}")
+    if not lines:
+        raise NothingToDrawError(
+            "there is no optimisation among these: give a state from optimize, or its job's folder"
+        )
+    ax = graph(ax, "step")
+    for name, (steps, energy, error) in lines:
+        starts = np.arange(0, len(steps), -(-len(steps) // _MOST_STEPS))
+        counts = np.diff(np.append(starts, len(steps)))
+        steps, energy, squares = (np.add.reduceat(values, starts) for values in (steps, energy, error**2))
+        band(ax, steps / counts, energy / counts, np.sqrt(squares) / counts, name)
+    ax.locator_params(axis="x", integer=True)
+    return with_key(ax)
+
+
+def _histories(run: str, records: list[dict[str, Any]]) -> list[tuple[str, np.ndarray]]:
+    return [
+        (
+            joined(
+                run, point_name(own.get("point", {})), own.get("label", ""), own["method"].upper(), f"D = {own['D']}"
+            ),
+            _columns(own["history"], "step", *_ENERGY),
+        )
+        for own in records
+        if own.get("history")
+    ]
+
+
+def pair_correlations(results: Results, *, ax: Axes | None = None) -> Axes:
+    """The d-wave correlations from the reference site, along the longer side towards its farther edge."""
+    lines = series(results_with(results, "pair_d", 'measure with observables = ["pairing"]'))
+    ax, noise = graph(ax, "distance $r$", r"$\langle \Delta_d^\dagger(0) \, \Delta_d(r) \rangle$"), 0.0
+    for name, (*_, last) in lines.items():
+        both, (row, col) = np.array([last.pair_d, last.pair_d_error]), last.reference
+        line, start = (both[:, row], col) if both.shape[2] >= both.shape[1] else (both[:, :, col], row)
+        values, error = line[:, start:] if 2 * start < line.shape[1] else line[:, start::-1]
+        points(ax, (range(len(values)), values, error), joined(name, f"D = {last.D}"))
+        noise = max(noise, error.min())
+    # The axis is linear where the noise decides the sign, and logarithmic beyond.
+    ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(2 * noise)))
+    ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
+    ax.locator_params(axis="x", integer=True)
+    return with_key(ax)
+
+
+def sweep(
+    results: Results,
+    x: str | None = None,
+    y: str = "energy_per_site",
+    *,
+    site: Sequence[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A quantity against a swept key, with a line for each D, method, label and value of the other keys.
+
+    `x` is by default the last swept key that has several numbers, and may be any column of `Result.to_row`. `y` is one
+    too, or a map, which is then read at `site`.
+    """
+    found = results_with(results, "point", "give the folder of a sweep, or what load_results returns")
+    x, where = x or swept_key(found), None if site is None else checked("site", site, place)
+    rows = {id(own): _sweep_row(own, x, y, where) for own in found}
+    if not (found := [own for own in found if y in rows[id(own)] and x in rows[id(own)]]):
+        columns = {key for row in rows.values() for key in row}
+        key, name = ("y", y) if x in columns else ("x", x)
+        raise InputError(
+            f"{key} = {name!r}: these results have no such number; {suggestion(str(name), sorted(columns))}"
+        )
+    # A key that changes along with x, as in a list of points, makes no line of its own.
+    values = len({rows[id(own)][x] for own in found})
+    keys = {key for own in found for key in own.point}
+    bound = [key for key in keys if len({(rows[id(own)][x], own.point.get(key)) for own in found}) == values]
+    lines = series(found, method_name if x == "D" else with_method_and_D, without=bound)
+    ax = graph(ax, as_typed(x), as_typed(y.replace("_", " ") + (f" at {where}" if where else "")))
+    numeric = all(isinstance(rows[id(own)][x], numbers.Real) for own in found)
+    for name, line in lines.items():
+        last = {row[x]: row for row in (rows[id(own)] for own in line)}
+        places = sorted(last) if numeric else list(last)
+        heights, errors = ([last[own].get(key, 0.0) for own in places] for key in (y, f"{y}_error"))
+        points(ax, (places if numeric else [as_typed(str(own)) for own in places], heights, errors), name)
+    return with_key(ax)
+
+
+def swept_key(results: list[Result]) -> str:
+    """The last key that varies, and that has numbers if any does."""
+    keys = dict.fromkeys(key for result in results for key in result.point)
+    if not keys:
+        raise NothingToDrawError("these are not the results of a sweep: name x, such as x='U'")
+
+    def rank(key: str) -> tuple[bool, bool]:
+        values = {result.point.get(key) for result in results}
+        return len(values) > 1, not any(isinstance(value, str) for value in values)
+
+    return max(reversed(keys), key=rank)
+
+
+def _sweep_row(result: Result, x: str, y: str, site: tuple[int, int] | None) -> dict[str, Any]:
+    row, fields = result.to_row(), vars(result) | vars(result).get("observables", {})
+    if np.ndim(fields.get(y)) == 2:
+        if site is None or not np.less(site, fields[y].shape).all():
+            raise InputError(f"y = {y!r} is a map: give a site=(row, col) within its shape {fields[y].shape}")
+        row |= {key: float(fields[key][site]) for key in (y, f"{y}_error") if key in fields}
+    elif site is not None and y in row:
+        raise InputError(f"y = {y!r} is no map: leave site out")
+    return {key: value for key, value in row.items() if isinstance(value, numbers.Real) or (key == x and value)}

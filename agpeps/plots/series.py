@@ -1,0 +1,73 @@
+"""Which results a figure is given, and which of them belong on one line."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from agpeps.api.reading import load_results
+from agpeps.api.result import Result
+from agpeps.errors import InputError
+from agpeps.plots.style import NothingToDrawError
+
+Source = Result | str | PathLike[str]
+Results = Source | Iterable[Source]
+
+
+def listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
+
+
+def results_with(given: Results, field: str, remedy: str = "") -> list[Result]:
+    """Those that have this field. There must be one."""
+    results: list[Result] = []
+    for item in listed(given):
+        if not isinstance(item, Result | str | PathLike):
+            raise InputError(f"expected results or output folders, not a {type(item).__name__}")
+        results += [item] if isinstance(item, Result) else load_results(item)
+    if not (found := [result for result in results if field in vars(result)]):
+        raise NothingToDrawError(f"none of these {len(results)} results has {field}{remedy and ': '}{remedy}")
+    return found
+
+
+def folder_names(folders: Iterable[str]) -> dict[str, str]:
+    """What tells each from the others: nothing if it is alone, else its name, or else its path."""
+    paths = {folder: Path(os.path.abspath(folder)) for folder in folders}
+    names = {folder: path.name.removesuffix(".out") * bool(folder) for folder, path in paths.items()}
+    if len(distinct := set(paths.values())) == 1:
+        return dict.fromkeys(paths, "")
+    return names if len(set(names.values())) == len(distinct) else {folder: folder for folder in paths}
+
+
+def joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def point_name(point: Mapping[str, Any]) -> str:
+    return joined(
+        *(f"{key} = {value if isinstance(value, str) else format(value, '.12g')}" for key, value in point.items())
+    )
+
+
+def method_name(result: Result) -> str:
+    return re.sub(r"^(su|sr|sgd)\b", lambda word: word[0].upper(), vars(result).get("method", ""))
+
+
+def with_method_and_D(result: Result) -> str:
+    return joined(method_name(result), f"D = {result.D}")
+
+
+def series(
+    results: Sequence[Result], detail: Callable[[Result], str] = lambda _: "", *, without: Iterable[str] = ()
+) -> dict[str, list[Result]]:
+    """Group by name: the run, the point of a sweep `without` some keys, the label and a `detail`."""
+    runs, left_out = folder_names(vars(result).get("folder", "") for result in results), set(without)
+    found: dict[str, list[Result]] = {}
+    for result in results:
+        fields = vars(result)
+        point = {key: value for key, value in fields.get("point", {}).items() if key not in left_out}
+        name = joined(runs[fields.get("folder", "")], point_name(point), fields.get("label", ""), detail(result))
+        found.setdefault(name, []).append(result)
+    return found

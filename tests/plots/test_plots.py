@@ -1,0 +1,139 @@
+"""Figures show the numbers that they are given, and the user's text as typed."""
+
+import json
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import ROOT, result_in
+
+import agpeps
+from agpeps import plot
+from agpeps.plots import figures
+
+FOLDER = ROOT / "tests" / "data" / "format-1" / "finished"
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def changed(**fields):
+    return agpeps.Result(vars(agpeps.load_results(FOLDER)[-1]) | fields)
+
+
+def drawn(ax):
+    """For each series with error bars, its name and its rows of (x, y, error)."""
+    return {
+        own.get_label(): np.column_stack(
+            [own[0].get_xydata(), [np.ptp(bar[:, 1]) / 2 for bar in own[2][0].get_segments()]]
+        )
+        for own in ax.containers
+    }
+
+
+def words(ax):
+    """All text as it is set, from a vector file."""
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        return figures.picture(ax.figure, "svg").decode()
+
+
+def test_the_energy_against_D_has_each_series_and_its_estimate(ax):
+    assert plot.energy_vs_D(FOLDER, ax=ax) is ax
+    saved, lines = result_in(FOLDER), drawn(ax)
+    rows = [[1 / row["D"], row["energy_per_site"], row["energy_per_site_error"]] for row in saved["energies"]]
+    np.testing.assert_allclose(lines["neel, SU"], rows[:3])
+    np.testing.assert_allclose(lines["SR"], rows[3:])
+    assert [0, saved["extrapolations"][0]["energy_per_site"]] in [pytest.approx(own[0, :2]) for own in lines.values()]
+    first, second = (own[0] for own in ax.containers if own.get_label()[0] != "_")
+    assert first.get_marker() != second.get_marker()
+    assert first.get_linestyle() != second.get_linestyle()
+
+
+def test_the_other_curves_show_their_fields():
+    last, axes = changed(), iter(Figure().subplots(5))
+    curve = [{"tau": tau, "energy_per_site": -tau, "energy_per_site_error": 0.1} for tau in (0, 0.2)]
+    (line,) = drawn(plot.energy_vs_tau([last, changed(projection=curve, dt=0.05)], ax=next(axes))).values()
+    np.testing.assert_allclose(line, [[0, 0, 0.1], [0.2, -0.2, 0.1]])
+    (line,) = drawn(plot.energy_vs_chi([changed(chi=20, energy_per_site=-1), last], ax=next(axes))).values()
+    np.testing.assert_allclose(line[:, :2], [[12, last.energy_per_site], [20, -1]])
+    (line,) = drawn(plot.pair_correlations(changed(reference=[1, 2]), ax=next(axes))).values()
+    np.testing.assert_allclose(line[:, 1], last.pair_d[1, ::-1])
+    (line,) = plot.energy_vs_samples(last, ax=next(axes)).lines
+    np.testing.assert_allclose(line.get_xydata(), last.running_energy[:, :2])
+    (line,) = plot.energy_vs_step(FOLDER, ax=next(axes)).lines
+    assert line.get_ydata().tolist() == [step["energy_per_site"] for step in result_in(FOLDER)["stages"][-2]["history"]]
+
+
+def test_zero_momentum_is_drawn_at_zero(ax):
+    plot.momentum_distribution(changed(momentum_distribution=np.array([[2.0, 0, 1], [0, 0, 0]])), ax=ax)
+    corners = ax.collections[0].get_coordinates()
+    centres, values = (corners[1:, 1:] + corners[:-1, :-1]) / 2, ax.collections[0].get_array()
+    np.testing.assert_allclose([*centres[values == 2], *centres[values == 1]], [[0, 0], [-2 / 3, 0]], atol=1e-12)
+
+
+@pytest.mark.parametrize(("charges", "spins"), [(True, True), (True, False), (False, True)])
+def test_a_map_and_its_key_show_only_what_the_model_has(charges, spins, ax):
+    result = changed(density=1 + charges * np.array([[0.4, -0.1, -0.3]]), sz=spins * np.array([[0.1, -0.2, 0.2]]))
+    key = " ".join(text.get_text() for text in plot.site_map(result, ax=ax).texts)
+    assert ("1.000 - 0.4" in key, "S^z \\rangle = +0.2" in key) == (charges, spins)
+    boxes = [path.get_extents() for path in ax.collections[0].get_paths()[1:]]
+    if charges:
+        assert [(box.width / boxes[-1 - 2 * spins].width) ** 2 for box in boxes[:3]] == pytest.approx([1, 0.25, 0.75])
+    if spins:
+        assert [box.height / boxes[-1].height for box in boxes[3 * charges :][:3]] == pytest.approx([0.5, 1, 1])
+    assert ("Circles" in result._repr_html_(), "Arrows" in result._repr_html_()) == (charges, spins)
+
+
+def test_a_sweep_has_a_line_for_each_value_of_its_other_keys(ax):
+    grid = [changed(point={"t2": t2, "U": U}, energy_per_site=U + t2) for t2 in (0, 0.5) for U in (8, 4)]
+    lines = drawn(plot.sweep(grid, ax=ax))
+    assert {name: own[:, :2].tolist() for name, own in lines.items()} == {
+        "t2 = 0, SR, D = 4": [[4, 4], [8, 8]],
+        "t2 = 0.5, SR, D = 4": [[4, 4.5], [8, 8.5]],
+    }
+    listed = [changed(point={"up": count, "down": count}) for count in (1, 2)]
+    (line,) = drawn(plot.sweep(listed, y="szsz", site=(0, 1), ax=Figure().subplots())).values()
+    np.testing.assert_allclose(line, [[count, listed[0].szsz[0, 1], listed[0].szsz_error[0, 1]] for count in (1, 2)])
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda ax: plot.sweep(FOLDER, ax=ax), "not the results of a sweep"),
+        (lambda ax: plot.sweep(FOLDER, "U", "energy_per_sit", ax=ax), "did you mean 'energy_per_site'"),
+        (lambda ax: plot.sweep(FOLDER, "U", "density", ax=ax), "give a site"),
+        (lambda ax: plot.energy_vs_tau(FOLDER, ax=ax), "give those of project"),
+        (lambda ax: plot.site_map(3, ax=ax), "expected results"),
+        (lambda ax: plot.site_map(FOLDER, ax=[ax]), "expected one Axes"),
+    ],
+)
+def test_what_cannot_be_drawn_is_refused(call, words, ax):
+    with pytest.raises(agpeps.InputError, match=words):
+        call(ax)
+
+
+def test_text_is_drawn_as_typed():
+    labels, (first, second) = [r"$\bad{$", "_hidden", r"$x$ \$"], Figure().subplots(2)
+    plot.energy_vs_D([changed(label=label) for label in labels], ax=first)
+    plot.site_map(changed(), title=r"$\worse{$", ax=second)
+    found = words(first)
+    assert all(label in found for label in [*labels, r"$\worse{$"])
+    page = changed(observables={"<b>x</b>": 1.0, "<b>x</b>_error": 0.1})._repr_html_()
+    assert "&lt;b&gt;x&lt;/b&gt;" in page
+    assert "<b>" not in page
+
+
+def test_each_label_gets_a_vector_file_of_its_own(tmp_path):
+    content, style = result_in(FOLDER), dict(matplotlib.rcParams)
+    content["stages"] = [vars(changed(label=label, model=None)) for label in ("U>0", "U<0", "x/" * 2000)]
+    content["stages"] = [agpeps.Result(own).to_dict() for own in content["stages"]]
+    content["energies"] = [{"stage": number, "method": "su"} for number in (1, 2, 3)]
+    (tmp_path / "result.json").write_text(json.dumps(content))
+    paths = figures.draw_all([tmp_path], tmp_path / "out", "pdf")
+    assert sorted(paths) == sorted((tmp_path / "out").iterdir())
+    assert sum(path.name.startswith("map_") for path in set(paths)) == 3
+    assert not any(word in path.read_bytes() for path in paths for word in (b"/Subtype /Image", b"/Type3"))
+    assert dict(matplotlib.rcParams) == style
