@@ -10,6 +10,7 @@ from agpeps.errors import InputError
 from agpeps.estimates import truncation
 from agpeps.estimates.diagnosis import doubts
 from agpeps.estimates.estimators import Estimators, Sums
+from agpeps.estimates.mixing import mixing_doubts
 from agpeps.estimates.observing import Observer
 from agpeps.estimates.statistics import Bins, Series, with_error
 from agpeps.io.container import Tree
@@ -190,6 +191,7 @@ class MeasureRun(Run[MeasureOptions]):
         if self.observer.quantities:
             found |= self.observer.estimates(self.observed)
         warnings = doubts(found, self.energy(), self.sums, shift, chains.accuracy.chi)
+        warnings += mixing_doubts(self.team, chains.sampler, chains.walkers, self.sums.maps)
         if self.energy().error > (self.options.target_error or math.inf):
             warnings.append(f"The target error was not reached within samples = {self.options.samples}.")
         return None, found | whole | {"reference": list(self.options.reference)} | chains.report(
