@@ -7,12 +7,15 @@ SAMPLING_PRECISION: Final = "single"
 AMPLITUDE_PRECISION: Final = "double"
 COMPRESSION: Final = "fit"
 
-TIME_STEPS = (0.1, 0.05, 0.02)
+TIME_STEPS = (0.1, 0.03, 0.01)
 """These and the rate of SR are divided by the model's energy scale."""
 SWEEPS_PER_TIME_STEP = 200
-FIRST_TIME = 20.0
-"""However small the first time step, it may cover this much imaginary time."""
+FIRST_SLOW_TIMES = 9.0
+FIRST_TIME = (20.0, 200.0)
+"""However small the first time step, it may cover so many of the model's slow times, within these bounds."""
 WEIGHT_TOLERANCE = 1e-5
+SETTLED, UNSETTLED = 1e-3, 0.03
+"""The change of the weights in one slow time that ends a time step, and that which earns a warning at the end."""
 RACE_D = 4
 FINAL_D = 8
 """Starts that the race cannot tell from its leader meet again at up to this D."""
@@ -21,6 +24,7 @@ RACE_WARMUP = 10
 RACE_SAMPLES_PER_WALKER = 12
 """Many walkers and short chains are cheapest at a small D."""
 PINNING_STRENGTH = 0.5
+"""Times the energy scale."""
 TILT = 70.0
 
 STEPS = 200

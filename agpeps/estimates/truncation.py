@@ -14,6 +14,8 @@ from agpeps.sampling.walkers import Walkers, amplitudes, walk
 
 _LADDER = (1, 1.5, 2, 3, 4, 6)
 _REFERENCE = 8
+_ROUNDING = 1e-6
+"""Per site, in units of the energy scale."""
 
 
 class Evaluation(NamedTuple):
@@ -37,14 +39,21 @@ def evaluate(team: Team, peps: Peps, model: Model, accuracy: Accuracy, configura
     return Evaluation(samples.energies[:, 0].real / model.lattice.sites, samples.logs[:, 0])
 
 
-def energy_shift(coarse: Evaluation, fine: Evaluation) -> Shift:
-    """Both the local energies and the weights of the samples change."""
+def _weights(logs: np.ndarray, base: np.ndarray | float = 1.0) -> np.ndarray:
+    """exp(logs), scaled to the mean 1 under the weights `base`."""
+    weights: np.ndarray = np.exp(logs - logs.max())
+    return weights / np.mean(base * weights)
+
+
+def energy_shift(coarse: Evaluation, fine: Evaluation, power: float = 2.0) -> Shift:
+    """Both the local energies and the weights of the samples change. They were drawn from |psi| to the `power`."""
     sound = np.isfinite(coarse.logs[:, 0] + fine.logs[:, 0] + fine.energies + coarse.energies)
     if not sound.any():
         return Shift(1.0, 1.0, 1.0)
-    logs, energies = 2 * (fine.logs[sound, 0] - coarse.logs[sound, 0]), fine.energies[sound]
-    weights = np.exp(logs - logs.max())
-    changes = energies - coarse.energies[sound] + (weights / weights.mean() - 1) * (energies - energies.mean())
+    logs, energies = coarse.logs[sound, 0], fine.energies[sound]
+    base = _weights((2 - power) * logs)
+    weights = _weights(2 * (fine.logs[sound, 0] - logs), base)
+    changes = base * (energies - coarse.energies[sound] + (weights - 1) * (energies - np.mean(base * energies)))
     scatter = float(np.sqrt(np.mean(changes**2)))
     error = changes.std(ddof=1) / np.sqrt(len(changes)) if len(changes) > 1 else scatter
     return Shift(float(changes.mean()), float(error), scatter)
@@ -67,18 +76,23 @@ def chi_for_energy(
     configurations: np.ndarray,
     samples: int,
     error: float | None,
+    power: float = 2.0,
 ) -> int:
-    """The smallest chi whose shift, with two of its error bars, is under half the expected error bar of the energy."""
+    """The smallest chi whose shift, with two of its error bars, is under half the expected error bar of the energy.
+
+    The `configurations` were drawn from |psi| to the `power`, and each counts by its weight in |psi|^2.
+    """
     rungs, reference = _ladder(peps, accuracy)
     fine = evaluate(team, peps, model, reference, configurations)
-    tolerance = max(0.5 * max(error or 0, fine.energies.std() / np.sqrt(samples)), 1e-6)
+    weights, rounding = _weights((2 - power) * fine.logs[:, 0]), _ROUNDING * model.energy_scale()
+    spread = np.std(weights * (fine.energies - np.mean(weights * fine.energies)))
+    tolerance = max(0.5 * max(error or 0, spread / np.sqrt(samples)), rounding)
     for rung in rungs:
         coarse = evaluate(team, peps, model, rung, configurations)
-        shift = energy_shift(coarse, fine)
+        shift = energy_shift(coarse, fine, power)
         # A few samples say little of the mean of errors that are not small themselves.
-        close = (
-            np.allclose(coarse.logs, fine.logs, rtol=0, atol=0.02) and shift.scatter < 0.05 * fine.energies.std() + 1e-6
-        )
+        amplitudes_agree = (weights[:, None] * np.abs(coarse.logs - fine.logs) <= 0.02).all()
+        close = amplitudes_agree and shift.scatter < 0.05 * spread + rounding
         if close and abs(shift.mean) + 2 * shift.error < tolerance:
             return rung.chi
     return reference.chi

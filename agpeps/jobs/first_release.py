@@ -8,15 +8,24 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from agpeps.models.model import Model
 from agpeps.sampling.footprint import Size
+
+
+def _energy_scale(model: Model) -> float:
+    site = np.ptp(np.linalg.eigvalsh(model.site_terms), axis=1).max()
+    bond = max((np.ptp(np.linalg.eigvalsh(term)) for term in model.pair_terms.values()), default=0.0)
+    bond *= 2 if model.basis.size < 4 else 1
+    return float(max((site + bond) / 12, bond / 6)) or 1.0
 
 
 def lacking_settings(
     do: str, saved: Mapping[str, Any], run: Mapping[str, Any], model: Model, size: Size | None
 ) -> dict[str, Any]:
     """A value for each setting that a checkpoint may lack, given those `saved` in it and its `run`."""
-    scale = model.energy_scale()
+    scale = _energy_scale(model)
     shared = {"compression": "fit", "sectors": "charge", "warmup_chi": 0}
     if do == "simple_update":
         time_steps = saved.get("dt") or [dt / scale for dt in (0.1, 0.05, 0.02)]
@@ -31,6 +40,8 @@ def lacking_settings(
             "walkers": min(max(256, 32768 // model.lattice.sites), 2048) // 12,
             "warmup": 10,
             "estimator": "plain",
+            "steers": False,
+            "tol_per_time": 0.0,
             "dt": time_steps,
             "caps": caps,
             "tol": 1e-5,
@@ -47,7 +58,7 @@ def lacking_settings(
             "method": "sr",
             "solver": "auto",
             "rate": 0.15 / scale if is_sr else 0.005,
-            "shift_factor": 40.0,
+            "shift_factor": 40.0 * model.energy_scale() / scale,
             "momentum": 0.4,
             "power": 2 - min(0.6, 2.4 / math.sqrt(model.lattice.sites)) if is_sr else 2.0,
             "tilt": 70.0 if size.symmetry == "U1U1" and not size.keeps_sz else 0.0,

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from agpeps.errors import InputError, suggestion
+from agpeps.models import scales
 from agpeps.models.basis import Basis
 from agpeps.models.frozen import Frozen, frozen
 from agpeps.models.lattice import Bond, Lattice
@@ -100,11 +101,7 @@ class Model(Frozen):
 
     def energy_scale(self) -> float:
         """The unit in which default time steps and rates are stated: 1 for the Hubbard model with t = 1 and U = 8."""
-        site = np.ptp(np.linalg.eigvalsh(self.site_terms), axis=1).max()
-        bond = max((np.ptp(np.linalg.eigvalsh(term)) for term in self.pair_terms.values()), default=0.0)
-        if self.basis.size < 4:  # a bond carries one hop or flip at a time, where Hubbard's carries one of each spin
-            bond *= 2
-        return float(max((site + bond) / 12, bond / 6)) or 1.0
+        return scales.fast_scale(self.basis, self.site_terms, self.pair_terms.values())
 
     def describe(self) -> dict[str, Any] | None:
         """What a file keeps of this model. For a built-in one, it is the [model] table of a job."""
@@ -135,8 +132,12 @@ class Model(Frozen):
         generator = np.zeros_like(unit)
         generator[np.ix_(doublet, doublet)] = [[0, -0.5], [0.5, 0]]
         pair = np.kron(generator, unit) + np.kron(unit, generator)
-        checks = [(self.site_terms, generator), *((term, pair) for term in self.pair_terms.values())]
-        if any(np.abs(term @ turn - turn @ term).max() > 1e-12 for term, turn in checks):
+        rounding = 1e-12 * max(self.energy_scale(), np.abs(self.site_terms).max())
+        checks = [
+            (scales.balanced(basis, self.site_terms), generator),
+            *((term, pair) for term in self.pair_terms.values()),
+        ]
+        if any(np.abs(term @ turn - turn @ term).max() > rounding for term, turn in checks):
             return None
         return scipy.linalg.expm(np.radians(degrees) * generator)
 

@@ -17,15 +17,16 @@ def cooling(history: History) -> float:
     """A factor on the default rate.
 
     At each review, the mean energy of the latest steps is compared with that of as many before, or of the first step.
-    They are a quarter of all, so that a fall still stands out from the noise as it slows.
+    They are a quarter of all, so that a fall still stands out from the noise as it slows. The latest steps must all
+    follow the last cut, or else one fluctuation would be counted at several reviews.
     """
-    factor = 1.0
+    factor, last_cut = 1.0, 0
     for end in range(tuning.REVIEW_STEPS, len(history) + 1, tuning.REVIEW_STEPS):
         span = min(max(tuning.REVIEW_STEPS, end // 4), tuning.LONGEST_SPAN)
         before, error_before = _level(history[max(0, end - 2 * span) : end - span] or history[:1])
         after, error = _level(history[end - span : end])
-        if after > before:
-            factor = max(tuning.CUT * factor, tuning.COLDEST)
+        if after > before and end - span >= last_cut:
+            factor, last_cut = max(tuning.CUT * factor, tuning.COLDEST), end
         elif after < before - tuning.CLEAR_FALL_ERRORS * math.hypot(error_before, error):
             factor = min(tuning.RECOVERY * factor, 1.0)
     return factor

@@ -98,7 +98,7 @@ class Optimiser:
         # Near an eigenstate, the safe state's samples may have missed the rare large energies that these have met.
         # So their own error counts too.
         own = min(tuning.SPIKE_ERRORS * robust.error, tuning.HARMLESS_RISE * self._energy_scale)
-        margin = tuning.SPIKE_ERRORS * math.sqrt(2) * memory.safe_error + own + 1e-4 * abs(memory.safe_energy)
+        margin = tuning.SPIKE_ERRORS * math.sqrt(2) * memory.safe_error + own + tuning.ROUNDING * self._energy_scale
         if memory.safe_error and robust.mean > memory.safe_energy + margin:
             raise NumericalError(f"the energy per site jumped from {memory.safe_energy:.5f} to {robust.mean:.5f}")
         return walkers, batch, robust

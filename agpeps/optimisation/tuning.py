@@ -46,6 +46,8 @@ SPIKE_ERRORS = 6.0
 """A rise of the energy by this many error bars is taken back. Chance gives that once in far more steps than are run."""
 HARMLESS_RISE = 0.01
 """Per site, in units of the energy scale: the most that a step's own error bar may excuse. A ruined state's is huge."""
+ROUNDING = 1e-4
+"""Per site, in units of the energy scale: a rise that single precision may fake, where the error bar vanishes."""
 SAFE_ERRORS = 3.0
 """Parameters count as safe if their energy is within this many error bars of the level of the safe ones before."""
 MOST_SETBACKS = 8

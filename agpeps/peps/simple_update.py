@@ -166,15 +166,20 @@ class WeightedPeps:
         places = np.arange(len(order)) - np.maximum.accumulate(np.arange(len(order)) * starts)
         return Spectra(np.vstack([places, labels[:, order]]), np.concatenate([[], *self.weights.values()])[order])
 
+    def drifts(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """How far the weights put the sum over sites of each `values[quantity, state]` from its target, and below that
+        the sum of the sites' variances."""
+        chances = np.array([self._probabilities(site) for site in range(self.lattice.sites)])
+        means = chances @ values.T
+        return np.array([means.sum(axis=0) - targets, (chances @ values.T**2 - means**2).sum(axis=0)])
+
     def hold_sector(self, values: np.ndarray, target: int) -> float:
         """Steer the sum over sites of `values[state]` back to `target`, and return how far it had drifted.
 
         The tool is exp(x Σ values), which is a constant within the sampled sector. So it leaves the sampled state
         as it is, but makes the next truncations keep what matters to that sector.
         """
-        chances = np.array([self._probabilities(site) for site in range(self.lattice.sites)])
-        means = chances @ values
-        drift, variance = means.sum() - target, (chances @ values**2 - means**2).sum()
+        drift, variance = self.drifts(values[None], np.array([target]))[:, 0]
         if abs(drift) > 0.1:
             factors = np.exp(np.clip(-drift / (variance + 1), -0.5, 0.5) * values)
             self.sites = [

@@ -9,12 +9,14 @@ from agpeps.grassmann.tensor import GrassmannTensor
 from agpeps.models.lattice import Lattice
 from agpeps.models.local import PROJECTED, SPINFUL
 from agpeps.models.model import Model
+from agpeps.models.scales import balanced
 from agpeps.peps.network import DUALS, Peps, bond_axes
 
 STRIPES = ("vertical", "horizontal", "diagonal")
 PATTERNS = ("neel", *STRIPES, "random")
 PINNINGS = ("neel", *(f"{name}{part}" for name in STRIPES for part in ("", "_charge", "_spin")))
 
+_ROUNDING = 1e-9
 _EVEN_STEPS = (0.7548776662, 0.5698402910)
 """1 / p and 1 / p^2 for the plastic number p. Their multiples, modulo 1, take near values only on distant sites."""
 
@@ -36,7 +38,7 @@ def sensible_patterns(model: Model) -> list[str]:
     lattice = model.lattice
     patterns = ["neel"]
     if min(lattice) > 1 and (model.electrons != lattice.sites if _has_moments(model) else model.far_terms):
-        terms = model.site_terms, np.abs(list(model.bond_terms.values())).round(12)
+        terms = _levels(model).round(9), (np.abs(list(model.bond_terms.values())) / model.energy_scale()).round(9)
         mirrored = model.rows == model.cols and all((own == own[:1]).all() for own in terms)
         steps = [lattice.step(pair) for pair in model.far_terms]
         mirrored &= sum(down - abs(right) for down, right in steps) == 0  # not so on a cylinder
@@ -51,9 +53,12 @@ def _has_moments(model: Model) -> bool:
 
 
 def _binds_pairs(model: Model) -> bool:
-    return (
-        model.basis == SPINFUL.basis and model.site_terms.diagonal(0, 1, 2).real.mean(axis=0) @ [1, -1, -1, 1] < -1e-9
-    )
+    return model.basis == SPINFUL.basis and _levels(model).mean(axis=0) @ [1, -1, -1, 1] < -_ROUNDING
+
+
+def _levels(model: Model) -> np.ndarray:
+    """The energy [site, state], in units of the model's scale and without uniform fields."""
+    return balanced(model.basis, model.site_terms).diagonal(0, 1, 2).real / model.energy_scale()
 
 
 def pattern_configuration(model: Model, pattern: str) -> np.ndarray:
@@ -77,8 +82,8 @@ def _wave_scores(model: Model, pattern: str) -> np.ndarray:
         ordered, cost = charges, 4.0 * (charges % 2)
     else:
         ordered, cost = spins + charges / 2, (charges - model.particles / lattice.sites) ** 2
-    on_site = model.site_terms.diagonal(0, 1, 2).real @ (ordered - ordered.mean())
-    if (on_site - on_site.mean()) @ wave > 1e-9:  # the fields prefer the opposite order
+    on_site = _levels(model) @ (ordered - ordered.mean())
+    if (on_site - on_site.mean()) @ wave > _ROUNDING:  # the fields prefer the opposite order
         wave = -wave
     return np.outer(wave, ordered) - cost
 
@@ -91,8 +96,7 @@ def _doped_scores(model: Model, pattern: str) -> np.ndarray:
     distance, domain = _stripe_lines(lattice, pattern, holes)
     spin = 1 - 2 * ((row + col + domain) % 2)
     charges, spins = np.array(model.basis.charges), np.array(model.basis.spins)
-    on_site = np.real(model.site_terms.diagonal(0, 1, 2))
-    if on_site @ spins @ spin > 1e-12:  # a magnetic field prefers the opposite order
+    if _levels(model) @ spins @ spin > _ROUNDING:  # a magnetic field prefers the opposite order
         spin = -spin
     from_up = (holes + spin.sum() - model.spin) // 2
     vacant = _spread(row, col, distance, spin, np.where(np.arange(holes) < from_up, 1, -1))

@@ -97,20 +97,19 @@ class Chains:
             self.release()
             some = self.walkers.configurations[:_AUTO_CHI_SAMPLES]
             self.chosen_chi = truncation.chi_for_energy(
-                self.team, self.peps, self.model, self.accuracy, some, *self.goal
+                self.team, self.peps, self.model, self.accuracy, some, *self.goal, self.power
             )
             self.accuracy = self.accuracy._replace(chi=self.chosen_chi)
 
     def energy_shift(self, walkers: Walkers, samples: int) -> truncation.Shift:
         """What a larger chi changes, where some of the `walkers` stand after so many `samples`."""
         self.release()
-        some, both = (
-            walkers.configurations[: checked_samples(samples, self.count)],
-            (self.accuracy, truncation.finer(self.accuracy)),
+        some = walkers.configurations[: checked_samples(samples, self.count)]
+        coarse, fine = (
+            truncation.evaluate(self.team, self.peps, self.model, accuracy, some)
+            for accuracy in (self.accuracy, truncation.finer(self.accuracy))
         )
-        return truncation.energy_shift(
-            *(truncation.evaluate(self.team, self.peps, self.model, own, some) for own in both)
-        )
+        return truncation.energy_shift(coarse, fine, self.power)
 
     def report(self, shift: truncation.Shift, warnings: list[str], samples: int, seed: int) -> dict[str, Any]:
         """The fields that every result ends with."""

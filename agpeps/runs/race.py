@@ -11,6 +11,8 @@ from agpeps.parallel.team import Team
 Entry = dict[str, Any]
 """A `start`, the `D` that it got to, and its energy per site with its error, which are None if it dropped out."""
 
+_TIE = 1e-7
+"""Of the energy scale. Among starts this close the first wins, so that rounding decides nothing."""
 _CLOSE = 3.0
 """Starts within this many error bars of the leader meet it again in a final."""
 
@@ -22,9 +24,11 @@ class Race:
         starts: list[str],
         bonds: tuple[int, int],
         trial: Callable[[str, int], tuple[Entry, Tree | None]],
+        energy_scale: float,
     ) -> None:
         """`bonds` are the D of the race and of its final. `trial(start, D)` gives an entry and its state."""
         self.team, self._count, self._bonds, self._trial = team, len(starts), bonds, trial
+        self._tie = _TIE * energy_scale
         self.entries: list[Entry] = []
         self.waiting = starts if len(starts) > 1 else []
         """The starts that have yet to run in the race, or once all have, in its final."""
@@ -58,7 +62,8 @@ class Race:
 
     def _ranking(self) -> list[Entry]:
         finished = [entry for entry in self.entries if entry["energy_per_site"] is not None]
-        return sorted(finished, key=lambda entry: (-entry["D"], round(entry["energy_per_site"], 7)))
+        lowest = min((entry["energy_per_site"] for entry in finished), default=0.0)
+        return sorted(finished, key=lambda entry: (-entry["D"], round((entry["energy_per_site"] - lowest) / self._tie)))
 
     def _finalists(self) -> list[str]:
         """The leader and those close to it, if there are any, and a larger D can tell them apart."""

@@ -1,5 +1,6 @@
 """The stage of the simple update: a race of the starts, spread over the ranks, then the evolution on rank 0."""
 
+import math
 import re
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Self
@@ -12,6 +13,7 @@ from agpeps.io.container import Tree
 from agpeps.io.peps_format import peps_from_tree, peps_to_tree
 from agpeps.models.fields import Field, field, values_of
 from agpeps.models.model import Model
+from agpeps.models.scales import slow_scales
 from agpeps.parallel.team import Team
 from agpeps.peps import starts
 from agpeps.peps.evolution import Evolution, Phase, Position, schedule
@@ -38,7 +40,7 @@ def _symmetry(value: Any) -> str:
 class SimpleUpdateOptions(Sampling):
     """The options for sampling apply to the race of the starts."""
 
-    unlisted: ClassVar = Sampling.unlisted | {"caps", "estimator"}
+    unlisted: ClassVar = Sampling.unlisted | {"caps", "estimator", "steers", "tol_per_time"}
 
     D: Annotated[tuple[int, ...], rule(one_or_more(whole(1, limits.D)))]
     start: Annotated[tuple[str, ...] | None, rule(one_or_more(word("race", *starts.PATTERNS)))] = None
@@ -46,7 +48,7 @@ class SimpleUpdateOptions(Sampling):
     sweeps: Annotated[int | None, rule(whole(1, limits.STEPS))] = None
     tol: Annotated[float | None, rule(real(0, 1))] = None
     pinning: Annotated[str | None, rule(word(*starts.PINNINGS))] = None
-    pinning_strength: Annotated[float, rule(real())] = defaults.PINNING_STRENGTH
+    pinning_strength: Annotated[float | None, rule(real())] = None
     pinning_mu: Annotated[Field, rule(field)] = 0.0
     pinning_h: Annotated[Field, rule(field)] = 0.0
     tilt: Tilt = None
@@ -55,6 +57,9 @@ class SimpleUpdateOptions(Sampling):
     caps: tuple[int, ...] | None = None
     """The most passes at each time step."""
     estimator: str = "auto"
+    steers: bool = True
+    tol_per_time: float | None = None
+    """A second bound on the change of the weights. With 0 there is none."""
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -65,12 +70,15 @@ class SimpleUpdateOptions(Sampling):
         return self
 
     def rules(self, model: Model, size: Size | None) -> dict[str, Any]:
-        time_steps = self.dt or tuple(dt / model.energy_scale() for dt in defaults.TIME_STEPS)
+        scale = model.energy_scale()
+        time_steps, slow = self.dt or tuple(dt / scale for dt in defaults.TIME_STEPS), _slow_rates(model)[1]
         if self.sweeps:
             caps = [(self.sweeps + i) // len(time_steps) for i in range(len(time_steps))]
         else:
             caps = [defaults.SWEEPS_PER_TIME_STEP * (10 if self.tol else 1)] * len(time_steps)
-            caps[0] = max(caps[0], min(round(defaults.FIRST_TIME / model.energy_scale() / time_steps[0]), 10_000))
+            least, most = defaults.FIRST_TIME
+            first_time = min(max(defaults.FIRST_SLOW_TIMES / slow, least / scale), most / scale)
+            caps[0] = max(caps[0], min(round(first_time / time_steps[0]), 10_000))
         tilts = (
             len(entrants(self, pinned_model(model, self), continues=size is not None)) > 1 and self.symmetry != "U1U1"
         )
@@ -78,6 +86,8 @@ class SimpleUpdateOptions(Sampling):
             "dt": time_steps,
             "caps": tuple(caps),
             "tol": defaults.WEIGHT_TOLERANCE,
+            "tol_per_time": 0.0 if "tol" in self.model_fields_set else defaults.SETTLED * slow,
+            "pinning_strength": _pinning_strength(model, self),
             "tilt": defaults.tilt_after_race(model.lattice.sites, self.D[-1]) if tilts else 0.0,
             "walkers": defaults.race_samples(model.lattice.sites) // defaults.RACE_SAMPLES_PER_WALKER,
             "warmup": defaults.RACE_WARMUP,
@@ -119,11 +129,24 @@ class SimpleUpdateOptions(Sampling):
             )
 
 
+def _slow_rates(model: Model) -> tuple[float, float]:
+    """The rate at which the slowest pair of sites settles, and that of a typical bond."""
+    every, bonds = (slow_scales(model.basis, model.site_terms, own) for own in (model.pair_terms, model.bond_terms))
+    typical = bonds or every or [model.energy_scale()]
+    return (every or typical)[0], typical[(len(typical) - 1) // 2]
+
+
+def _pinning_strength(model: Model, options: SimpleUpdateOptions) -> float:
+    given = options.pinning_strength
+    return defaults.PINNING_STRENGTH * model.energy_scale() if given is None else given
+
+
 def pinned_model(model: Model, options: SimpleUpdateOptions) -> Model:
     mu, h = (values_of(name, getattr(options, name), model.lattice) for name in ("pinning_mu", "pinning_h"))
     if options.pinning:
         named = starts.pinning_fields(model, options.pinning)
-        mu, h = mu + options.pinning_strength * named[0], h + options.pinning_strength * named[1]
+        strength = _pinning_strength(model, options)
+        mu, h = mu + strength * named[0], h + strength * named[1]
     return model.pinned(mu, h) if mu.any() or h.any() else model
 
 
@@ -192,7 +215,7 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         self.phases = self.options.phases(pinned=self.pinned is not model)
         if peps and not self.patterns:
             options.check_goes_on_from(peps.symmetry)
-        self.race = Race(team, self.patterns, options.race_bonds, self._try)
+        self.race = Race(team, self.patterns, options.race_bonds, self._try, model.energy_scale())
         self.position = Position()
         self._kept: WeightedPeps | None = None
         """The state after the last whole piece."""
@@ -220,7 +243,12 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         self.position = self.team.comm.broadcast(position)
 
     def _evolve(self, state: WeightedPeps, phases: list[Phase], position: Position) -> Evolution:
-        return Evolution(state, self.model, self.pinned, phases, self.options.tol or 0.0, position, self.team.each)
+        options = self.options
+        return Evolution(
+            *(state, self.model, self.pinned, phases, options.tol or 0.0, position, self.team.each),
+            steers=options.steers,
+            tol_per_time=options.tol_per_time or math.inf,
+        )
 
     def _from_pattern(self, pattern: str) -> WeightedPeps:
         symmetry = "U1U1" if self.options.symmetry == "U1U1" else None
@@ -294,11 +322,24 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
             peps = peps_from_tree(comm.broadcast(peps_to_tree(peps) if peps else {}), self.team.backend)
         assert peps is not None
         found = {"seed": self.seed, "start": self.start, "race": self.race.entries, "sweeps": self.position.sweeps}
-        change, tol = self.position.change, self.options.tol or 0.0
-        converged = change is not None and change < tol
-        if tol and "tol" in self.options.model_fields_set and not converged:
+        return peps, found | {"weight_change": self.position.change, "converged": self._converged(), "tilt": peps.tilt}
+
+    def _converged(self) -> bool:
+        """A small change per pass proves little, as the spins at a large U take thousands of passes to move."""
+        change, options = self.position.change, self.options
+        if change is None:
+            return False
+        tol, named = options.tol or 0.0, options.model_fields_set
+        slowest, typical = (change / (self.phases[-1].dt * rate) for rate in _slow_rates(self.model))
+        if tol and "tol" in named and change >= tol:
             self.team.note(f"the bond weights still change by {change:.1e} per pass, above tol: raise sweeps")
-        return peps, found | {"weight_change": change, "converged": converged, "tilt": peps.tilt}
+        elif typical > defaults.UNSETTLED and (tol or "tol" not in named):
+            self.team.note(
+                f"the simple update has not converged: the bond weights may yet move by {min(typical, 1):.0%}. "
+                + ("Lower tol, or begin" if "tol" in named else "Raise sweeps, or begin")
+                + " with a larger dt"
+            )
+        return change < tol and slowest < 2 * defaults.SETTLED
 
 
 def _keeps_spin_symmetry(model: Model, size: Size | None, options: SimpleUpdateOptions) -> tuple[bool, bool]:

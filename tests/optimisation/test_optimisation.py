@@ -6,6 +6,7 @@ from support import disordered, exact_in_sector, on, random_state, updated
 import agpeps
 from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy
+from agpeps.estimates import truncation
 from agpeps.optimisation import jacobian, optimiser, solvers
 from agpeps.optimisation.cooling import cooling
 from agpeps.parallel.communicator import Communicator
@@ -161,7 +162,7 @@ def test_a_lucky_step_with_a_tiny_error_bar_causes_no_setback(monkeypatch, caplo
 
 def test_the_default_rate_falls_only_while_the_energy_does_not():
     def history(slope):
-        return [{"energy_per_site": slope * step, "energy_per_site_error": 1e-3} for step in range(120)]
+        return [{"energy_per_site": slope * step, "energy_per_site_error": 1e-3} for step in range(240)]
 
     assert cooling(history(-1e-3)) == cooling([]) == 1
     assert cooling(history(1e-5)) == pytest.approx(0.1)
@@ -172,3 +173,23 @@ def test_noise_does_not_stall_a_long_and_slow_fall():
     steps = 1e-3 * np.random.default_rng(0).normal(size=(20, 400)) - 1e-5 * np.arange(400)
     histories = [[{"energy_per_site": own, "energy_per_site_error": 1e-3} for own in run] for run in steps]
     assert min(map(cooling, histories)) > 0.8
+
+
+def test_one_fluctuation_cuts_the_rate_only_once():
+    energies = -1e-6 * np.arange(480.0)
+    energies[380] += 0.05
+    assert cooling([{"energy_per_site": own, "energy_per_site_error": 1e-3} for own in energies]) == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("power", [1.0, 2.0])
+def test_the_shift_by_chi_is_that_of_the_squared_amplitudes_at_any_power(power):
+    logs, energies = np.log([1.0, 2.0, 3.0]), np.array([5.0, -1.0, 0.5])
+    finer_logs, finer_energies = logs + np.array([0.3, 0, -0.1]), energies + np.array([2, 0.1, 0])
+    drawn = np.repeat(np.arange(3), np.exp(power * logs).round().astype(int))
+    coarse, fine = (
+        truncation.Evaluation(own[drawn], log[drawn, None])
+        for own, log in ((energies, logs), (finer_energies, finer_logs))
+    )
+    shares, finer_shares = (np.exp(2 * own) / np.exp(2 * own).sum() for own in (logs, finer_logs))
+    expected = finer_shares @ finer_energies - shares @ energies
+    assert truncation.energy_shift(coarse, fine, power).mean == pytest.approx(expected)

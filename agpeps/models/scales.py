@@ -1,0 +1,69 @@
+"""The energy scales of a Hamiltonian. Terms that are constant in the sector, such as a uniform field, change none."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from agpeps.models.basis import Basis
+
+_DEGENERATE = 1e-9
+"""Of a term's largest spacing of levels. Below it, a spacing is rounding."""
+
+
+def _typical(values: np.ndarray) -> np.ndarray:
+    """The mean of the middle half along the first axis, which a huge value on a few sites does not reach."""
+    outer = (len(values) + 1) // 4
+    middle: np.ndarray = np.sort(values, axis=0)[outer : len(values) - outer].mean(axis=0)
+    return middle
+
+
+def balanced(basis: Basis, site_terms: np.ndarray) -> np.ndarray:
+    """The terms less each one's constant, and less their typical part in the charge and in Sz.
+
+    That leaves U (n_up - 1/2) (n_down - 1/2) of the Hubbard model, whatever its uniform mu and h.
+    """
+    conserved = np.array([basis.charges, basis.spins], float)
+    conserved -= conserved.mean(axis=1, keepdims=True)
+    levels = site_terms.diagonal(0, 1, 2).real
+    means = levels.mean(axis=1, keepdims=True)
+    slopes = _typical((levels - means) @ np.linalg.pinv(conserved))
+    left = site_terms - (means + slopes @ conserved)[:, :, None] * np.eye(basis.size)
+    return np.where(np.abs(left) > 1e-14 * np.abs(levels).max(axis=1)[:, None, None], left, 0)
+
+
+def _distinct(terms: Iterable[np.ndarray]) -> list[np.ndarray]:
+    return list({term.tobytes(): term for term in terms}.values())
+
+
+def fast_scale(basis: Basis, site_terms: np.ndarray, pair_terms: Iterable[np.ndarray]) -> float:
+    """What limits a time step: 1 for the Hubbard model with t = 1 and U = 8."""
+    widths = np.ptp(np.linalg.eigvalsh(balanced(basis, site_terms)), axis=1)
+    site = float(_typical(widths))
+    bond = max((np.ptp(np.linalg.eigvalsh(term)) for term in _distinct(pair_terms)), default=0.0)
+    if basis.size < 4:  # a bond carries one hop or flip at a time, where Hubbard's carries one of each spin
+        bond *= 2
+    else:  # the width of a balanced U is U / 2
+        site *= 2
+    return float(max((site + bond) / 12, bond / 6) or widths.max()) or 1.0
+
+
+def slow_scales(basis: Basis, site_terms: np.ndarray, pair_terms: dict[tuple[int, int], np.ndarray]) -> list[float]:
+    """For each pair of sites that H moves anything between, the rate at which it settles on its own, in rising order.
+
+    That is the smallest gap above the lowest level of any sector: for the Hubbard model, the exchange of 4 t^2 / U.
+    """
+    own, unit = balanced(basis, site_terms), np.eye(basis.size)
+    labels = np.add.outer(basis.packed(), basis.packed()).ravel()
+    sectors = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    known: dict[bytes, float] = {}
+    found = []
+    for (i, j), term in pair_terms.items():
+        if not np.any(term - np.diag(term.diagonal())):
+            continue
+        whole = term + np.kron(own[i], unit) + np.kron(unit, own[j])
+        if whole.tobytes() not in known:
+            spectra = [np.linalg.eigvalsh(whole[np.ix_(states, states)]) for states in sectors]
+            gaps = np.concatenate([levels - levels[0] for levels in spectra])
+            known[whole.tobytes()] = float(gaps[gaps >= _DEGENERATE * gaps.max()].min())
+        found.append(known[whole.tobytes()])
+    return sorted(found)
