@@ -24,6 +24,7 @@ PARTS = {
     "numpy": lambda: sampling.portable("numpy"),
     "torch": lambda: sampling.portable("torch"),
     "jax": lambda: sampling.portable("jax", bonds=[8]),
+    "launches": sampling.launches,
     "plain": costs.plain_method,
     "memory": costs.largest_cases,
 }

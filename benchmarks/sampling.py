@@ -37,6 +37,8 @@ class Found(NamedTuple):
     """Per sample, in each round."""
     truncation_error: float
     visited: np.ndarray
+    counts: dict
+    """The stand-in's, in the last round."""
 
 
 def _first_release():
@@ -52,7 +54,8 @@ def _start(setup):
     files = (own(setup.D, setup.side, setup.side, tilt=setup.tilt) for own in (state_file, samples_file))
     line = [sys.executable, _HERE / "worker.py", *files, setup.backend, str(setup.threads)]
     source = _first_release() if setup.first_release else _HERE.parent
-    environment = os.environ | {"PYTHONPATH": str(source), "AGPEPS_KERNELS": setup.kernels}
+    paths = os.pathsep.join(map(str, (source, _HERE.parent / "backends")))
+    environment = os.environ | {"PYTHONPATH": paths, "AGPEPS_KERNELS": setup.kernels}
     return subprocess.Popen(line, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
@@ -70,7 +73,7 @@ def timed(*setups, rounds=5, sweeps=4):
             ask(*own, 0, 1)
         answers = [[ask(*own, number, sweeps) for own in workers] for number in range(rounds)]
     columns = (zip(*own) for own in zip(*answers))
-    return [Found(np.array(took), np.sqrt(np.mean(gaps)), np.concatenate(visited)) for took, gaps, visited in columns]
+    return [Found(np.array(took), np.sqrt(np.mean(gaps)), np.concatenate(visited), counts[-1]) for took, gaps, visited, counts in columns]
 
 
 def speed_up(slow, fast):
@@ -118,3 +121,16 @@ def portable(backend, bonds=(8, 16), walkers=0):
             f"D = {D}: the portable form on {backend}",
             f"{speed_up(old, new):.2f}x the first release's speed; {speed_up(new, compiled):.1f}x the compiled time",
         )
+
+
+def launches(sweeps=4):
+    """A batch makes the same calls whatever its size, so two walkers show them."""
+    for D in (8, 16):
+        for title, derivatives in (("a sweep and a local energy", False), ("the same with derivatives", True)):
+            setup = Setup(D, derivatives=derivatives, backend="strictgpu", walkers=2)
+            old, new = (own.counts for own in timed(setup._replace(first_release=True), setup, rounds=1, sweeps=sweeps))
+            yield (
+                f"D = {D}: launches per batch on the stand-in, and the first release's: {title}",
+                f"**{new['launches'] / sweeps:,.0f}** and {old['launches'] / sweeps:,.0f} "
+                f"({new['launches'] / old['launches']:.2f}); {new['waits'] / sweeps:g} and {old['waits'] / sweeps:g} waits",
+            )

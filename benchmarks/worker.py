@@ -28,16 +28,17 @@ except ImportError:
 
 def serve(path, samples, backend, threads):
     state, places = agpeps.load(path, backend), np.load(samples)
-    peps = peps_of(state)
+    peps, counts = peps_of(state), getattr(sys.modules.get("strictgpu"), "counts", {})
     with Team(peps.backend, Communicator(), int(threads)).active() as team:
         sampler = Sampler(peps, state.model, Accuracy(defaults.chi(state.D), defaults.SAMPLING_PRECISION))
         for first, count, sweeps, derivatives in map(json.loads, sys.stdin):
             walkers = Walkers(places[np.arange(first, first + count) % len(places)], first)
+            counts.clear()
             start = time.perf_counter()
             found = walk(team, sampler, walkers, sweeps, derivatives=derivatives)[1]
             took = (time.perf_counter() - start) / (count * sweeps)
             gaps = np.diff(found.logs).ravel()
-            print(json.dumps([took, np.mean(gaps**2), found.configurations.tolist()]), flush=True)
+            print(json.dumps([took, np.mean(gaps**2), found.configurations.tolist(), counts]), flush=True)
 
 
 if __name__ == "__main__":
