@@ -47,8 +47,8 @@ def test_dependent_rows_are_dropped_and_the_rest_made_orthonormal(backend, dtype
     rows, metric = random((2, 2, 3, 7), dtype), np.linspace(0.1, 1, 7)
     rows[:, :, 2] = 2 * rows[:, :, 0]
     rows[0, 1] = 0
-    found = linalg.orthonormal_rows(backend, backend.upload(rows), backend.upload(metric), linalg.identity(backend, 3))
-    found = backend.download(found)
+    dual, total, _ = linalg.orthonormalised(backend, backend.upload(rows.swapaxes(2, 3)), backend.upload(metric))
+    found = backend.download(dual).conj() * np.sqrt(backend.download(total))[:, None, None, None] / metric
     overlaps = (found * metric) @ found.conj().swapaxes(2, 3)
     np.testing.assert_allclose(overlaps[1], np.tile(np.diag([1, 1, 0]), (2, 1, 1)), atol=1e-4)
     assert not found[0, 1].any()

@@ -73,7 +73,10 @@ def timed(*setups, rounds=5, sweeps=4):
             ask(*own, 0, 1)
         answers = [[ask(*own, number, sweeps) for own in workers] for number in range(rounds)]
     columns = (zip(*own) for own in zip(*answers))
-    return [Found(np.array(took), np.sqrt(np.mean(gaps)), np.concatenate(visited), counts[-1]) for took, gaps, visited, counts in columns]
+    return [
+        Found(np.array(took), np.sqrt(np.mean(gaps)), np.concatenate(visited), counts[-1])
+        for took, gaps, visited, counts in columns
+    ]
 
 
 def speed_up(slow, fast):
@@ -128,9 +131,9 @@ def launches(sweeps=4):
     for D in (8, 16):
         for title, derivatives in (("a sweep and a local energy", False), ("the same with derivatives", True)):
             setup = Setup(D, derivatives=derivatives, backend="strictgpu", walkers=2)
-            old, new = (own.counts for own in timed(setup._replace(first_release=True), setup, rounds=1, sweeps=sweeps))
+            old, new = timed(setup._replace(first_release=True), setup, rounds=1, sweeps=sweeps)
+            (before, after), waits = ([own.counts[key] / sweeps for own in (old, new)] for key in ("launches", "waits"))
             yield (
                 f"D = {D}: launches per batch on the stand-in, and the first release's: {title}",
-                f"**{new['launches'] / sweeps:,.0f}** and {old['launches'] / sweeps:,.0f} "
-                f"({new['launches'] / old['launches']:.2f}); {new['waits'] / sweeps:g} and {old['waits'] / sweeps:g} waits",
+                f"**{after:,.0f}** and {before:,.0f} ({after / before:.3f}); {waits[1]:g} and {waits[0]:g} waits",
             )

@@ -1,6 +1,8 @@
 """Decompositions of stacks of matrices that give the same factors on every backend, and survive a failure."""
 
 import logging
+import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +12,8 @@ from agpeps.arrays.cache import table_cache
 from agpeps.errors import NumericalError
 
 log = logging.getLogger("agpeps")
+
+_SHIFT, _HUGE = 1e-12, 1e250
 
 
 @table_cache
@@ -86,42 +90,91 @@ def _safe_svd(matrices: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(np.stack(parts).reshape(*matrices.shape[:-2], *parts[0].shape) for parts in zip(*factors))
 
 
-def orthonormal_rows(backend: Backend, rows: Array, metric: Array, unit: Array) -> Array:
-    """Orthonormalise the rows of `rows[walker, sector]` under the diagonal `metric`. `unit` is a double identity.
+class Orthonormal(NamedTuple):
+    dual: Array
+    """[walker, sector, m, k]: the conjugates of the orthonormal vectors, times the metric, over the root of `total`."""
+    total: Array
+    """[walker]: the sum of the squared lengths of the vectors that were given, or a tiny number if that is 0."""
+    pivots: list[Array]
+    """For `soundness`. A ragged backend has none, as it raises an error."""
 
-    This is an LQ decomposition through the Gram matrix, which every library can batch. The Gram matrix is in
-    double precision and slightly shifted, so rows that depend on earlier ones come out as zero, not as vectors
+
+def orthonormalised(backend: Backend, columns: Array, metric: Array) -> Orthonormal:
+    """Orthonormalise the columns of `columns[walker, sector]` under the diagonal `metric`.
+
+    This is a QR decomposition through the Gram matrix, which every library can batch. The Gram matrix is in
+    double precision and slightly shifted, so columns that depend on earlier ones come out as zero, not as vectors
     set by rounding. One round resolves all of single precision; double precision takes two.
     """
-    xp, dtype = backend.xp, dtype_name(rows)
-    wide = "complex128" if is_complex(rows) else "float64"
-    rows = backend.astype(rows, wide)
-    for _ in range(2 if dtype == wide else 1):
-        gram = (rows * metric) @ backend.adjoint(rows)
-        total = xp.sum(xp.real(gram.diagonal(0, -2, -1)).reshape(gram.shape[0], -1), axis=1)
-        shift = (1e-12 * total + 1e-200).reshape(-1, 1, 1, 1)
-        rows = _inverse_cholesky(backend, gram + shift * unit, unit) @ rows
-    return backend.astype(rows, dtype)
+    dtype, wide = dtype_name(columns), "complex128" if is_complex(columns) else "float64"
+    columns = backend.astype(columns, wide)
+    pivots: list[Array] = []
+    least = 1e-200 if dtype == wide else 1e-50  # the result must not overflow
+    if dtype == wide:
+        inverse, _, pivots = _inverse_cholesky(backend, (backend.adjoint(columns) * metric) @ columns, least)
+        columns = columns @ backend.adjoint(inverse)
+    weighted = backend.adjoint(columns) * metric
+    inverse, total, more = _inverse_cholesky(backend, weighted @ columns, least)
+    dual = (inverse / total.reshape(-1, 1, 1, 1)) @ weighted
+    return Orthonormal(backend.astype(dual, dtype), total, pivots + more)
 
 
-def _inverse_cholesky(backend: Backend, gram: Array, unit: Array) -> Array:
-    """1 / L, where L L† = gram."""
-    xp, size = backend.xp, gram.shape[-1]
-    count = gram.shape[0] * gram.shape[1]
-    if not backend.ragged:
-        return xp.linalg.inv(xp.linalg.cholesky(gram))
+def _inverse_cholesky(backend: Backend, gram: Array, least: float) -> tuple[Array, Array, list[Array]]:
+    """1 / L, where L L† = gram / total + shift; that total of each walker's traces; and the pivots.
+
+    The factor of [[gram, 1], [1, huge]] has 1 / L† as its lower left block, which spares a second solver.
+    """
+    xp, (walkers, sectors, size, _) = backend.xp, gram.shape
+    total = xp.sum(xp.real(gram.diagonal(0, -2, -1)), axis=(1, 2))
+    if backend.ragged:
+        total = total + least
+        return _on_host(backend, gram * (1 / total).reshape(-1, 1, 1, 1)), total, []
+    # One division both scales the Gram matrix and leaves nothing of it in the other three blocks.
+    divisors = total.reshape(-1, 1, 1, 1, 1, 1) + _block_divisors(backend, least)
+    blocks = (gram.reshape(walkers, sectors, 1, size, 1, size) / divisors).reshape(-1, 2 * size, 2 * size)
+    factor = backend._unchecked_cholesky(blocks + _border(backend, size)).reshape(walkers, sectors, 2 * size, -1)
+    pivots = factor.diagonal(0, -2, -1).reshape(walkers, sectors, 2, size)
+    return backend.adjoint(factor[:, :, size:, :size]), divisors[:, 0, 0, 0, 0, 0], [pivots]
+
+
+def soundness(backend: Backend, pivots: list[Array]) -> Array:
+    """[walker]: 1, or NaN if a factorisation behind these `pivots` has failed. It does not wait for the device.
+
+    A solver that fails need not leave a NaN. But it has met a pivot that is not positive, or has not reached the
+    last ones, whose value is known.
+    """
+    xp, (centres, radii, outcomes) = backend.xp, _pivot_ranges(backend)
+    inside = xp.abs(xp.concatenate(pivots, axis=3) - centres) < radii
+    return xp.where(xp.sum(inside, axis=(1, 2, 3)) == math.prod(inside.shape[1:]), *outcomes)
+
+
+@table_cache
+def _pivot_ranges(backend: Backend) -> list[Array]:
+    """The centres and radii of the pivots of the Gram matrix and of its border, and the outcomes of the check."""
+    last = math.sqrt(_HUGE)
+    return [backend.upload(np.array(own)[:, None]) for own in ([1.0, last], [1.0, 1e-9 * last], [1.0, np.nan])]
+
+
+@table_cache
+def _block_divisors(backend: Backend, least: float) -> Array:
+    return backend.upload(np.array([[least, _HUGE], [_HUGE, _HUGE]]).reshape(2, 1, 2, 1))
+
+
+def _on_host(backend: Backend, gram: Array) -> Array:
+    """1 / L, where arrays can be written in place."""
+    size, count = gram.shape[-1], gram.shape[0] * gram.shape[1]
+    shifted = gram.reshape(count, size, size) + _border(backend, size)[:size, :size]
     if size <= 6 and count >= 12 * size:
-        return _eliminated(backend, gram.reshape(count, size, size), unit).reshape(gram.shape)
-    # The factor of [[gram, 1], [1, huge]] has 1 / L† as its lower left block, which spares a second LAPACK call.
+        return _eliminated(backend, shifted, identity(backend, size)).reshape(gram.shape)
     bordered = backend.empty((count, 2 * size, 2 * size), dtype_name(gram))
     bordered[:] = _border(backend, size)
-    bordered[:, :size, :size] = gram.reshape(count, size, size)
-    return backend.adjoint(xp.linalg.cholesky(bordered)[:, size:, :size]).reshape(gram.shape)
+    bordered[:, :size, :size] = shifted
+    return backend.adjoint(backend.xp.linalg.cholesky(bordered)[:, size:, :size]).reshape(gram.shape)
 
 
 @table_cache
 def _border(backend: Backend, size: int) -> Array:
-    return backend.upload(np.kron([[0, 1], [1, 1e250]], np.eye(size)))
+    return backend.upload(np.kron([[_SHIFT, 1], [1, _HUGE]], np.eye(size)))
 
 
 def _eliminated(backend: Backend, gram: Array, unit: Array) -> Array:

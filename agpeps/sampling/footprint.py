@@ -65,7 +65,7 @@ def footprint(backend: Backend, size: Size, accuracy: Accuracy) -> Footprint:
         tables = 24 * lines * (D + 3 * m) + 24 * short * long * tensor // fold.N
         return Footprint(step, boundaries, (long + 3) * step, tables + size.parameters * (4 * item + 26))
     tables = 10 * max(short - 2, 0) * long * fold.N * m * D * D * (4 if fold.N * m * D * D > 1 << 15 else 8)
-    blocks = 4 * size.parameters * item * (3 if size.symmetry == "U1U1" else 1) * 1.3
+    blocks = 8 * size.parameters * item * (3 if size.symmetry == "U1U1" else 1) * 1.3
     return Footprint(step, boundaries + (long + 12) * step, 0, int(tables + blocks))
 
 

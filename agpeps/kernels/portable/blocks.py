@@ -1,4 +1,8 @@
-"""Where each parameter of a site lies in its blocks: per local state, a matrix for each outgoing group."""
+"""Where each parameter of a site lies in its blocks: per local state, a matrix for each outgoing group.
+
+Each state has two *variants*. In the second, the sign of an odd index of leg u is on the site's elements, which spares
+every step a product with it.
+"""
 
 from typing import NamedTuple
 
@@ -10,6 +14,7 @@ from agpeps.grassmann.layout import Layout
 from agpeps.kernels import sites
 from agpeps.kernels.portable.tables import Grouping, groups
 from agpeps.kernels.sectors import Fold, Labels
+from agpeps.peps.network import UP
 
 
 class View(NamedTuple):
@@ -31,7 +36,7 @@ class Span(NamedTuple):
 
 
 class Gather(NamedTuple):
-    """The parameter at each place of an array, and its sign, which is 0 where there is none."""
+    """The parameter at each place of an array, and [parity, ...] its sign, which is 0 where there is none."""
 
     parameter: Array
     sign: Array
@@ -72,10 +77,16 @@ def _places(view: View) -> tuple[np.ndarray, np.ndarray]:
     return index[0], starts[index[0], out.group[ahead, w]] + out.rank[ahead, w] * width + into.rank[h, v]
 
 
-def _gather(backend: Backend, signs: Labels, shape: tuple[int, ...], places: tuple[np.ndarray, ...]) -> Gather:
+def _signs(layout: Layout, signs: Labels) -> np.ndarray:
+    """[parity of what has passed, parameter]"""
+    index = sites.parameter_indices(layout)
+    return np.array(signs)[index[0]] * (1 - 2 * np.outer([0, 1], layout.legs[UP].array()[index[UP]] & 1))
+
+
+def _gather(backend: Backend, signs: np.ndarray, shape: tuple[int, ...], places: tuple[np.ndarray, ...]) -> Gather:
     """Put each parameter at its `places`, of which the first is its state, in an array of zeros."""
-    parameter, sign = np.zeros(shape, np.int64), np.zeros(shape, np.int8)
-    parameter[places], sign[places] = np.arange(len(places[0])), np.array(signs)[places[0]]
+    parameter, sign = np.zeros(shape, np.int64), np.zeros((2, *shape), np.int8)
+    parameter[places], sign[0][places], sign[1][places] = np.arange(len(places[0])), *signs
     return Gather(backend.upload_index(parameter.ravel()), backend.upload(sign))
 
 
@@ -83,10 +94,10 @@ def _gather(backend: Backend, signs: Labels, shape: tuple[int, ...], places: tup
 def block_gather(backend: Backend, view: View, signs: Labels) -> Gather:
     """For [state, group out, rank out, rank in] if the groups are padded, and otherwise for [state, place]."""
     size = max(1, *(own[-1].elements.stop for own in spans(view)))
-    parameter, sign = _gather(backend, signs, (len(signs), size), _places(view))
+    parameter, sign = _gather(backend, _signs(view.layout, signs), (len(signs), size), _places(view))
     into, out = map(groups, groupings(view))
     return Gather(
-        parameter, sign.reshape(len(signs), view.fold.N, out.sizes[0], into.sizes[0]) if view.multiple else sign
+        parameter, sign.reshape(2, len(signs), view.fold.N, out.sizes[0], into.sizes[0]) if view.multiple else sign
     )
 
 
@@ -96,12 +107,14 @@ def edge_gather(
 ) -> Gather:
     """For [state, beta, m, w, m'], where m and m' are the `cuts`."""
     w = layout.shape[sites.step_axes(side, sites.LEFTWARDS).w]
-    return _gather(backend, signs, (len(signs), fold.N, cuts[0], w, cuts[1]), sites.edge_places(layout, fold, side))
+    shape = len(signs), fold.N, cuts[0], w, cuts[1]
+    return _gather(backend, _signs(layout, signs), shape, sites.edge_places(layout, fold, side))
 
 
 @table_cache
 def slice_places(backend: Backend, view: View, signs: Labels) -> tuple[Array, Array]:
-    """[state, k]: the place of the slice's k-th parameter in the state's blocks, and its sign, or 0 past the last."""
+    """[variant, k]: the place of the slice's k-th parameter in its blocks, and its sign, or 0 past the last."""
     parameter, present = sites.slice_parameters(view.layout)
     place = np.append(_places(view)[1], 0)[parameter] * present
-    return backend.upload_index(place), backend.upload((np.array(signs)[:, None] * present).astype(np.int8))
+    sign = np.pad(_signs(view.layout, signs), ((0, 0), (0, 1)))[:, parameter] * present
+    return backend.upload_index(np.tile(place, (2, 1))), backend.upload(np.concatenate(sign).astype(np.int8))

@@ -1,87 +1,135 @@
-"""The work on one bond of a strip: a Metropolis move, the hops of a projection, or the ratios of a local energy."""
+"""The work on the bonds of a strip: Metropolis moves, the hops of a projection, or the ratios of a local energy.
+
+A change keeps the charge of its bond, so what has passed the cut right of the bond stays as it was. The codes of all
+that a row may try are therefore known before its first bond.
+"""
 
 from agpeps.arrays.backend import Array, Backend, dtype_for, dtype_name, is_complex
-from agpeps.kernels.portable.codes import period
-from agpeps.kernels.portable.step import Jobs, advance, nonzero, normalised, overlap
+from agpeps.kernels.portable.codes import Codes, Standing, jobs_of, looked_up, read, starts
+from agpeps.kernels.portable.step import advance, nonzero, normalised, overlap
 from agpeps.kernels.portable.strip import Bond, try_states
 from agpeps.kernels.row import Changed, hop_chance
+from agpeps.kernels.sites import LEFTWARDS, RIGHTWARDS
+
+
+def _bond_codes(backend: Backend, tables: Codes, beyond: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """The codes of two states on a bond. `beyond` is the code of state 0 at its right site, by the cut right of it."""
+    right = looked_up(backend, tables.from_right, second * tables.period + beyond)
+    middle = right - (second + tables.states) * tables.period
+    return looked_up(backend, tables.from_right, first * tables.period + middle), right
+
+
+def beyond_bonds(tables: Codes, row: Standing) -> Array:
+    """[bond, 1, walker]"""
+    return (tables.zero[1:] + row.passed[2:])[:, None]
+
+
+def move_options(
+    backend: Backend, tables: Codes, row: Standing, proposals: Changed, choice: Array
+) -> tuple[list[Array], list[Array]]:
+    """Each bond's move, for each state that the move before it may leave on its left site: [bond][5, (state, walker)].
+
+    The five are the present code there, the two tried codes, whether the move exists, and the next bond's option if
+    it is accepted. Also return [col][walker]: the option for the state that a site has now.
+    """
+    xp, size, walkers, beyond = backend.xp, tables.states, row.states.shape[1], beyond_bonds(tables, row)
+    first, second = backend.arange(size)[:, None], row.states[1:, None]
+    entry = (first * size + second) * proposals.first.shape[1] + choice[: len(second), None]
+    *tried, exists = (looked_up(backend, table.reshape(-1), entry) for table in proposals)
+    present = _bond_codes(backend, tables, beyond, first, second)[0]
+    codes = _bond_codes(backend, tables, beyond, *tried)
+    now, then = (states * walkers + backend.arange(walkers) for states in (row.states, tried[1]))
+    options = xp.stack([present, *codes, backend.astype(exists, dtype_name(present)), then], axis=1)
+    return list(options.reshape(len(second), 5, -1)), list(now)
 
 
 def move(
-    backend: Backend,
-    N: int,
-    size: int,
-    proposals: Changed,
-    bond: Bond,
-    codes: Array,
-    second: Array,
-    choice: Array,
-    chance: Array,
-    tally: Array,
+    backend: Backend, tables: Codes, bond: Bond, options: Array, chosen: Array, unmoved: Array, chance: Array
 ) -> tuple[Array, ...]:
-    """Return the environment and the codes at the next site, the two new states, and the tally."""
-    xp, take, walkers = backend.xp, backend.take, codes.shape[0]
-    firsts, seconds, exists = (table.reshape(-1) for table in proposals)
-    entry = (codes // period(N) * size + second) * proposals.first.shape[1] + choice
-    moves = take(exists, entry)
-    walker, place = backend.select(moves)
-    tried = take(entry, walker)
-    present, new, lefts, all_codes = try_states(
-        backend, N, bond, codes, walker, take(firsts, tried), take(seconds, tried)
-    )
+    """Try the `chosen` option. The next bond's is `unmoved`, unless this move is accepted.
+
+    Return the environment at the next site, its chosen option, the five of this one, and whether it was accepted.
+    """
+    xp, walkers, option = backend.xp, chosen.shape[0], backend.take(options, chosen, 1)
+    exists = option[3] > 0
+    present, new, lefts, place = try_states(backend, tables, bond, option[:3], exists)
     # A walker at zero amplitude accepts everything, and so finds its way to a configuration with weight.
-    accepted = moves & (chance * xp.abs(present) <= xp.abs(take(new, place)))
-    kept = xp.where(accepted, walkers + place, backend.arange(walkers))
-    codes, second = take(all_codes, kept), xp.where(accepted, take(seconds, entry), second)
-    tally = tally + backend.astype(xp.stack([moves, accepted]), dtype_name(tally))
-    left = normalised(backend, take(lefts, kept))[0]
-    return left, second * period(N) + take(bond.after, codes), codes // period(N), second, tally
+    accepted = exists & (chance * xp.abs(present) <= xp.abs(new))
+    if place is None:
+        left = xp.where(accepted.reshape(-1, 1, 1, 1, 1), lefts[walkers:], lefts[:walkers])
+    else:
+        left = backend.take(lefts, xp.where(accepted, walkers + place, backend.arange(walkers)))
+    return normalised(backend, left)[0], xp.where(accepted, option[4], unmoved), option, accepted
+
+
+def moved(
+    backend: Backend, tables: Codes, options: list[Array], accepted: list[Array], last: Array, tally: Array
+) -> tuple[list[Array], Array]:
+    """The states and the tally, from what `move` returned. `last` is the option that the last one chose."""
+    xp = backend.xp
+    tried, taken = xp.stack(options), xp.stack(accepted)
+    states = looked_up(backend, tables.state, xp.where(taken, tried[:, 1], tried[:, 0]))
+    counts = xp.stack([xp.sum(own, axis=0) for own in (tried[:, 3], taken)])
+    return [*backend.astype(states, "int64"), last // len(last)], tally + backend.astype(counts, dtype_name(tally))
 
 
 def hop(
     backend: Backend,
-    N: int,
-    size: int,
+    tables: Codes,
     partners: Changed,
     elements: Array,
     bond: Bond,
-    codes: Array,
+    beyond: Array,
+    first: Array,
     second: Array,
     chance: Array,
     tally: Array,
 ) -> tuple[Array, ...]:
-    """Return what `move` does."""
+    """Return the environment at the next site, the two new states, and the tally."""
     xp, take, wide = backend.xp, backend.take, dtype_name(elements)
-    left = advance(backend, *bond.left, Jobs(backend.arange(codes.shape[0]), codes))
+    everyone = starts(backend, tables.N, first.shape[0], 1)
+    code = _bond_codes(backend, tables, beyond, first, second)[0]
+    left = advance(backend, *bond.left, jobs_of(read(backend, tables, everyone, code), RIGHTWARDS))
     present = backend.astype(overlap(left, bond.right_now), wide)
     for k in range(elements.shape[1]):
-        pair = codes // period(N) * size + second
+        pair = first * tables.states + second
         new_first, new_second, exists, element = (take(table[:, k], pair) for table in (*partners, elements))
         walker, place = backend.select(exists)
         if not walker.shape[0]:
             continue
-        new_codes = new_first * period(N) + codes % period(N)
-        next_codes = new_second * period(N) + take(bond.after, new_codes)
-        lefts = advance(backend, *bond.left, Jobs(walker, take(new_codes, walker)))
-        rights = advance(backend, *bond.right, Jobs(walker, take(next_codes, walker)))
+        codes = _bond_codes(backend, tables, beyond, new_first, new_second)
+        rows = [read(backend, tables, take(everyone, walker, 1), take(own, walker)) for own in codes]
+        lefts = advance(backend, *bond.left, jobs_of(rows[0], RIGHTWARDS))
+        rights = advance(backend, *bond.right, jobs_of(rows[1], LEFTWARDS))
         tried = backend.astype(take(overlap(lefts, rights), place), wide)
         taken = exists & (chance[k] < hop_chance(xp, element, present, tried))
         left = xp.where(taken.reshape(-1, 1, 1, 1, 1), take(lefts, place), left)
-        codes, second = xp.where(taken, new_codes, codes), xp.where(taken, new_second, second)
+        first, second = xp.where(taken, new_first, first), xp.where(taken, new_second, second)
         present = xp.where(taken, tried, present)
         tally = tally + backend.astype(xp.stack([exists, taken]), dtype_name(tally))
-    return normalised(backend, left)[0], second * period(N) + take(bond.after, codes), codes // period(N), second, tally
+    return normalised(backend, left)[0], first, second, tally
 
 
-def ratios(
-    backend: Backend, N: int, size: int, hops: Changed, bond: Bond, codes: Array, second: Array
-) -> tuple[Array, Array, Array]:
-    """Return the ratios [walker, hop], and the environment at the next site, as it comes and with norm 1."""
-    take, walkers, width = backend.take, codes.shape[0], hops.first.shape[1]
-    pair = codes // period(N) * size + second
-    job, place = backend.select(take(hops.exists, pair).reshape(-1))
-    tried = (take(take(table, pair).reshape(-1), job) for table in (hops.first, hops.second))
-    present, new, lefts, _ = try_states(backend, N, bond, codes, job // width, *tried)
-    present, new = (backend.astype(values, dtype_for(complex_=is_complex(values))) for values in (present, new))
-    found = take(new, place).reshape(walkers, width) * ((present != 0) / nonzero(present))[:, None]
-    return found, lefts[:walkers], normalised(backend, lefts[:walkers])[0]
+def hop_codes(backend: Backend, tables: Codes, row: Standing, hops: Changed) -> tuple[list[Array], list[Array]]:
+    """By bond: the codes that `try_states` takes, and [(k, walker)] whether each hop exists."""
+    xp, (bonds, pairs, width) = backend.xp, hops.first.shape
+    pair = row.states[:-1] * tables.states + row.states[1:] + backend.arange(bonds)[:, None] * pairs
+    entry = pair[:, None] * width + backend.arange(width)[:, None]
+    *tried, exists = (looked_up(backend, table.reshape(-1), entry) for table in hops)
+    codes = _bond_codes(backend, tables, beyond_bonds(tables, row), *tried)
+    return list(xp.concatenate([row.codes[:-1, None], *codes], axis=1)), list(exists.reshape(bonds, -1))
+
+
+def amplitudes(backend: Backend, tables: Codes, bond: Bond, codes: Array, exists: Array) -> tuple[Array, ...]:
+    """The present and the tried ones, and the environment at the next site, as it comes and with norm 1."""
+    present, new, lefts, _ = try_states(backend, tables, bond, codes, exists)
+    left = lefts[: len(present)]
+    return present, new, left, normalised(backend, left)[0]
+
+
+def ratios(backend: Backend, presents: list[Array], news: list[Array]) -> Array:
+    """[bond, walker, k], from the `amplitudes` of each bond."""
+    xp, wide = backend.xp, dtype_for(complex_=is_complex(presents[0]))
+    present, new = (backend.astype(xp.stack(values), wide) for values in (presents, news))
+    scale = (present != 0) / nonzero(present)
+    return xp.swapaxes(new.reshape(len(news), -1, present.shape[1]), 1, 2) * scale[:, :, None]

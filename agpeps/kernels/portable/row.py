@@ -7,11 +7,12 @@ import numpy as np
 from agpeps.arrays.backend import Array, Backend
 from agpeps.arrays.cache import table_cache
 from agpeps.kernels.portable import bonds
-from agpeps.kernels.portable.codes import row_codes
+from agpeps.kernels.portable.codes import Codes, Standing, code_tables, standing
 from agpeps.kernels.portable.fit import Joining
 from agpeps.kernels.portable.site import Site
 from agpeps.kernels.portable.strip import Strip
 from agpeps.kernels.row import Boundary, Changed, Hops, Measured, RowPlan
+from agpeps.kernels.sites import BOTTOM, TOP, excess_charges
 
 
 class PortableRow:
@@ -19,16 +20,18 @@ class PortableRow:
 
     def __init__(self, plan: RowPlan) -> None:
         self.backend, self.N, self.dtype = plan.tensors[0].backend, plan.fold.N, plan.dtype
-        self.size = plan.tensors[0].shape[0]
         self.sites = [Site(*own, plan.fold, plan.dtype) for own in zip(plan.tensors, plan.scales, plan.signs)]
         self._joinings = {side: Joining(plan, self.sites, side) for side in plan.joined_sizes}
+        excess = tuple(tuple(excess_charges(tensor.layout).tolist()) for tensor in plan.tensors)
+        self._codes = {side: code_tables(self.backend, plan.fold, excess, side) for side in (TOP, BOTTOM)}
 
     def vacuum(self, walkers: int) -> Boundary:
         tensors = [_ends(self.backend, walkers, self.N, self.dtype)[0]] * len(self.sites)
         return Boundary(tensors, tensors, 0.0)
 
     def extended(self, side: int, boundary: Boundary, states: Sequence[Array]) -> Boundary:
-        return self._joinings[side](boundary, list(states), *self._codes_and_end(states))
+        # A fit makes its target, where a strip reads it. So it takes the inverse shifts, which are the other side's.
+        return self._joinings[side](boundary, *self._standing_and_end(self._codes[-side], states))
 
     def log_amplitude(self, top: Boundary, bottom: Boundary, states: Sequence[Array]) -> tuple[Array, Array]:
         return self._strip(top, bottom, states).log_amplitude()
@@ -43,23 +46,34 @@ class PortableRow:
         chance: Array,
         tally: Array,
     ) -> tuple[list[Array], Array]:
-        backend, strip, moved = self.backend, self._strip(top, bottom, states).prepare(), list(states)
-        left, codes, move = strip.end, strip.codes[0], backend.compile(bonds.move, 3)
-        for col in range(len(moved) - 1):
-            bond, random = strip.bond(col, left), (choice[col], chance[col])
-            left, codes, moved[col], moved[col + 1], tally = move(
-                backend, self.N, self.size, proposals, bond, codes, moved[col + 1], *random, tally
+        backend, tables, strip = self.backend, self._codes[BOTTOM], self._strip(top, bottom, states).prepare()
+        options, unmoved = backend.compile(bonds.move_options)(backend, tables, strip.row, proposals, choice)
+        left, chosen, move, tried, accepted = strip.end, unmoved[0], backend.compile(bonds.move), [], []
+        for col, own in enumerate(options):
+            left, chosen, option, taken = move(
+                backend, tables, strip.bond(col, left), own, chosen, unmoved[col + 1], chance[col]
             )
-        return moved, tally
+            tried.append(option)
+            accepted.append(taken)
+        return backend.compile(bonds.moved)(backend, tables, tried, accepted, chosen, tally)
 
     def hop(
         self, top: Boundary, bottom: Boundary, states: Sequence[Array], hops: Hops, chance: Array, tally: Array
     ) -> tuple[list[Array], Array]:
         backend, strip, moved = self.backend, self._strip(top, bottom, states).prepare(), list(states)
-        left, codes, hop = strip.end, strip.codes[0], backend.compile(bonds.hop, 3)
-        for col, tables in enumerate(zip(map(Changed._make, zip(*hops.partners)), hops.elements)):
-            left, codes, moved[col], moved[col + 1], tally = hop(
-                backend, self.N, self.size, *tables, strip.bond(col, left), codes, moved[col + 1], chance[col], tally
+        left, hop, beyond = strip.end, backend.compile(bonds.hop), bonds.beyond_bonds(self._codes[BOTTOM], strip.row)
+        for col, partners in enumerate(map(Changed._make, zip(*hops.partners))):
+            bond, pair = strip.bond(col, left), (moved[col], moved[col + 1])
+            left, moved[col], moved[col + 1], tally = hop(
+                backend,
+                self._codes[BOTTOM],
+                partners,
+                hops.elements[col],
+                bond,
+                beyond[col, 0],
+                *pair,
+                chance[col],
+                tally,
             )
         return moved, tally
 
@@ -73,29 +87,27 @@ class PortableRow:
         derivatives: bool,
         amplitude: bool,
     ) -> Measured:
-        backend, strip = self.backend, self._strip(top, bottom, states).prepare()
-        left, ratios, found = strip.end, [], []
-        for col, own in enumerate(map(Changed._make, zip(*hops)) if hops else ()):
+        backend, tables, strip = self.backend, self._codes[BOTTOM], self._strip(top, bottom, states).prepare()
+        left, presents, news, found = strip.end, [], [], []
+        tries = zip(*backend.compile(bonds.hop_codes)(backend, tables, strip.row, hops)) if hops else ()
+        for col, (codes, exists) in enumerate(tries):
             bond = strip.bond(col, left)
-            ratio, passed, left = backend.compile(bonds.ratios, 3)(
-                backend, self.N, self.size, own, bond, strip.codes[col], states[col + 1]
-            )
-            ratios.append(ratio)
+            present, new, passed, left = backend.compile(bonds.amplitudes)(backend, tables, bond, codes, exists)
+            presents.append(present)
+            news.append(new)
             if derivatives:
                 found.append(strip.derivative(col, bond.left, passed))
         if derivatives:
-            found.append(strip.derivative(len(ratios), strip.left_half(len(ratios), left)))
-        return Measured(
-            backend.xp.stack(ratios) if ratios else None, found, strip.log_amplitude() if amplitude else None
-        )
+            found.append(strip.derivative(len(news), strip.left_half(len(news), left)))
+        ratios = backend.compile(bonds.ratios)(backend, presents, news) if news else None
+        return Measured(ratios, found, strip.log_amplitude() if amplitude else None)
 
-    def _codes_and_end(self, states: Sequence[Array]) -> tuple[list[Array], Array]:
-        backend, after = self.backend, [site.codes.after for site in self.sites]
-        codes = backend.compile(row_codes, 2)(backend, self.N, after, list(states))
-        return codes, _ends(backend, states[0].shape[0], self.N, self.dtype)[1]
+    def _standing_and_end(self, tables: Codes, states: Sequence[Array]) -> tuple[Standing, Array]:
+        row = self.backend.compile(standing)(self.backend, tables, list(states))
+        return row, _ends(self.backend, states[0].shape[0], self.N, self.dtype)[1]
 
     def _strip(self, top: Boundary, bottom: Boundary, states: Sequence[Array]) -> Strip:
-        return Strip(self.sites, top, bottom, *self._codes_and_end(states))
+        return Strip(self.sites, top, bottom, *self._standing_and_end(self._codes[BOTTOM], states))
 
 
 @table_cache

@@ -8,29 +8,22 @@ import numpy as np
 from agpeps.arrays.backend import Array, Backend
 from agpeps.arrays.cache import table_cache
 from agpeps.grassmann.tensor import GrassmannTensor
-from agpeps.kernels import sites
 from agpeps.kernels.portable import blocks, tables
-from agpeps.kernels.portable.codes import code_tables
 from agpeps.kernels.sectors import Fold, Labels
 from agpeps.kernels.sites import BOTTOM, LEFTWARDS, RIGHTWARDS
-from agpeps.peps.network import UP
 
 _RAGGED_FROM = 100
 """From this many index pairs (h, v) on, it pays to loop over walkers and skip the padding of the groups."""
 
 
 class Face(NamedTuple):
-    """A site as one kind of step sees it. `tables` and `codes` explain the tables."""
+    """A site as one kind of step sees it. `tables` explains the tables."""
 
-    by_source_sector: Array
+    by_source_sector: Array | None
     into_groups: Array
     out_of_groups: Array
     blocks: Any
-    """Padded: [state, group out, rank out, rank in]. Ragged: per state, a list of (block, lines in, lines out)."""
-    state: Array
-    group_in: Array
-    target_sector: Array
-    sign: Array
+    """Padded: [variant, group out, rank out, rank in]. Ragged: per variant, a list of (block, lines in, lines out)."""
     shape: Array
     """An array of shape [h, w, h'], which makes those sizes known to a library that compiles."""
 
@@ -52,25 +45,19 @@ class Site:
         padded = backend.xp.concatenate([tensor.data / scale, backend.upload(np.zeros(1, tensor.dtype))])
         self._data = backend.astype(padded, dtype)
         self._multiple = _group_multiple(backend, fold.N, tensor.shape)
-        excess, parities = sites.excess_charges(self.layout), tensor.legs[UP].array() & 1
-        self.codes = code_tables(backend, fold, tuple(excess.tolist()), tuple(parities.tolist()), dtype)
         self._faces: dict[tuple[int, int, int], Face] = {}
         self._blocks: dict[tuple[int, int], Any] = {}
         self._edges: dict[int, Array] = {}
 
     def face(self, side: int, direction: int, m_t: int) -> Face:
         if (side, direction, m_t) not in self._faces:
-            backend, codes = self.backend, self.codes
+            backend = self.backend
             into, out = blocks.groupings(self._view(side, direction))
             self._faces[side, direction, m_t] = Face(
                 tables.by_source_sector(backend, self.fold.N, m_t, into.horizontal, side),
                 tables.into_groups(backend, into, m_t),
                 tables.out_of_groups(backend, out, m_t),
                 self._blocks_for(side, direction),
-                codes.state,
-                codes.group_in[direction],
-                codes.to_target[side, direction],
-                codes.sign,
                 _sized(backend, (len(into.horizontal), len(out.vertical), len(out.horizontal))),
             )
         return self._faces[side, direction, m_t]
@@ -81,16 +68,16 @@ class Site:
         return Slices(tables.back_into_groups(self.backend, out, m_t), *self._slice_places)
 
     def edge(self, side: int, cuts: tuple[int, int]) -> Array:
-        """The site as the tensor [state, beta, m, w, m'] of a boundary that holds its row alone."""
+        """The site as the tensor [variant, beta, m, w, m'] of a boundary that holds its row alone."""
         if side not in self._edges:
             gather = blocks.edge_gather(self.backend, self.layout, self.fold, self._signs, side, cuts)
             self._edges[side] = self._gathered(gather)
         return self._edges[side]
 
-    def other_form(self, side: int, direction: int) -> Array:
+    def other_form(self, side: int, direction: int, m: int, behind: int) -> Array:
         """The gather that turns the target of such a step round."""
         out = blocks.groupings(self._view(side, direction))[1]
-        return tables.other_form(self.backend, self.fold.N, out.vertical, -direction)
+        return tables.other_form(self.backend, self.fold.N, out.vertical, -direction, m, behind)
 
     @cached_property
     def _slice_places(self) -> tuple[Array, Array]:
@@ -101,7 +88,8 @@ class Site:
         return blocks.View(self.layout, self.fold, side, direction, self._multiple)
 
     def _gathered(self, gather: blocks.Gather) -> Array:
-        return self.backend.take(self._data, gather.parameter).reshape(gather.sign.shape) * gather.sign
+        shape = gather.sign.shape[1:]
+        return (self.backend.take(self._data, gather.parameter).reshape(shape) * gather.sign).reshape(-1, *shape[1:])
 
     def _blocks_for(self, side: int, direction: int) -> Any:
         if (side, direction) in self._blocks:
@@ -112,7 +100,7 @@ class Site:
         else:
             found = self._gathered(blocks.block_gather(self.backend, view, self._signs))
             if not self._multiple:
-                found = [[_block(flat, span) for span in own] for flat, own in zip(found, blocks.spans(view))]
+                found = [[_block(flat, span) for span in own] for flat, own in zip(found, 2 * blocks.spans(view))]
         self._blocks[side, direction] = found
         return found
 

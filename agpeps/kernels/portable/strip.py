@@ -9,11 +9,10 @@ B --- B --- B --- B
 
 from typing import NamedTuple
 
-from agpeps.arrays import linalg
 from agpeps.arrays.backend import Array, Backend
-from agpeps.kernels.portable.codes import period
+from agpeps.kernels.portable.codes import Codes, Jobs, Standing, jobs_of, read, starts
 from agpeps.kernels.portable.site import Face, Site, Slices
-from agpeps.kernels.portable.step import Jobs, advance, derivative, normalised, overlap, spread
+from agpeps.kernels.portable.step import advance, derivative, nonzero, normalised, overlap, spread
 from agpeps.kernels.row import Boundary
 from agpeps.kernels.sites import BOTTOM, LEFTWARDS, RIGHTWARDS
 
@@ -33,19 +32,17 @@ class Bond(NamedTuple):
     right: Half
     right_now: Array
     """The environment right of the bond's middle, with the walkers' present states."""
-    after: Array
-    """[code of the left site]: what has passed the cut between the two sites."""
 
 
 class Strip:
     """`end` is the environment beyond the row's ends."""
 
-    def __init__(self, sites: list[Site], top: Boundary, bottom: Boundary, codes: list[Array], end: Array) -> None:
-        self.sites, self.top, self.bottom, self.codes, self.end = sites, top, bottom, codes, end
+    def __init__(self, sites: list[Site], top: Boundary, bottom: Boundary, row: Standing, end: Array) -> None:
+        self.sites, self.top, self.bottom, self.row, self.end = sites, top, bottom, row, end
         self.backend = sites[0].backend
         self._halves: dict[int, tuple[Half, Array]] = {}
         self._rights = {len(sites): end}
-        self._norms: list[Array] = []
+        self._squares: list[Array] = []
 
     def prepare(self, first: int = 1, *, keep: bool = True) -> "Strip":
         """Contract from the right end down to site `first`. With `keep`, hold on to what bonds will need."""
@@ -53,17 +50,17 @@ class Strip:
         for col in range(min(self._rights) - 1, first - 1, -1):
             top, right = self.top.by_left[col], self._rights[col + 1]
             face = self.sites[col].face(BOTTOM, LEFTWARDS, right.shape[2])
-            spread_out, raw, self._rights[col], norm = backend.compile(_step)(
-                backend, face, right, self.bottom.by_right[col], top, self.codes[col]
+            spread_out, raw, self._rights[col], squares = backend.compile(_step)(
+                backend, face, right, self.bottom.by_right[col], top, self.row.jobs[LEFTWARDS][col]
             )
-            self._norms.append(norm)
+            self._squares.append(squares)
             if keep:
                 self._halves[col] = Half(face, spread_out, top), raw
         return self
 
     def log_amplitude(self) -> tuple[Array, Array]:
         self.prepare(0, keep=False)
-        phase, log = self.backend.compile(_total)(self.backend, self._rights[0], self._norms)
+        phase, log = self.backend.compile(_total)(self.backend, self._rights[0], self._squares)
         return phase, log
 
     def left_half(self, col: int, left: Array) -> Half:
@@ -73,51 +70,53 @@ class Strip:
 
     def bond(self, col: int, left: Array) -> Bond:
         """The bond between `col` and the next site, given the environment `left` of it. Each is given out once."""
-        return Bond(self.left_half(col, left), *self._halves.pop(col + 1), self.sites[col].codes.after)
+        return Bond(self.left_half(col, left), *self._halves.pop(col + 1))
 
     def derivative(self, col: int, half: Half, passed: Array | None = None) -> Array:
         """d log(psi) of the sampled slice of a site. `passed` is the unscaled environment right after it, if known."""
         backend, slices = self.backend, self.sites[col].slices(half.spread_out.shape[3])
-        return backend.compile(_derivative)(backend, half, slices, self._rights[col + 1], self.codes[col], passed)
+        jobs = self.row.jobs[RIGHTWARDS][col]
+        return backend.compile(_derivative)(backend, half, slices, self._rights[col + 1], jobs, passed)
 
 
 def try_states(
-    backend: Backend, N: int, bond: Bond, codes: Array, walker: Array, first: Array, second: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Put the states `first` and `second` on the bond of each listed `walker`. `codes` are the left site's.
+    backend: Backend, tables: Codes, bond: Bond, codes: Array, exists: Array
+) -> tuple[Array, Array, Array, Array | None]:
+    """Put other states on a bond. A walker's amplitudes share one unknown factor.
 
-    Return the present amplitudes, the tried ones, and the environments at the middle with their codes: first each
-    walker's present one, then the tried ones. A walker's amplitudes share one unknown factor.
+    `codes` [:, walker] are the left site's present one, its tried ones, and the right site's tried ones. Return the
+    present amplitudes, the tried ones [(try, walker)], and the environments at the middle: the present, then the tried.
+    A ragged backend tries only what `exists`, and also returns the place of each try among those environments.
     """
-    xp, walkers = backend.xp, codes.shape[0]
-    tried = first * period(N) + backend.take(codes, walker) % period(N)
-    jobs = Jobs(xp.concatenate([backend.arange(walkers), walker]), xp.concatenate([codes, tried]))
-    lefts = advance(backend, *bond.left, jobs)
+    xp, (times, walkers), tries = backend.xp, codes.shape, exists.shape[0]
+    start, codes, place = starts(backend, tables.N, walkers, times), codes.reshape(-1), None
+    if backend.ragged:
+        chosen, place = backend.select(exists)
+        kept = xp.concatenate([backend.arange(walkers), walkers + chosen, walkers + tries + chosen])
+        start, codes, tries = backend.take(start, kept, 1), backend.take(codes, kept), chosen.shape[0]
+    rows = read(backend, tables, start, codes)
+    lefts = advance(backend, *bond.left, jobs_of(rows, RIGHTWARDS, slice(walkers + tries)))
     present = overlap(lefts[:walkers], bond.right_now)
-    if not walker.shape[0]:
-        return present, present, lefts, jobs.code
-    rights = advance(backend, *bond.right, Jobs(walker, second * period(N) + backend.take(bond.after, tried)))
-    return present, overlap(lefts[walkers:], rights), lefts, jobs.code
+    new = present
+    if tries:
+        new = overlap(lefts[walkers:], advance(backend, *bond.right, jobs_of(rows, LEFTWARDS, slice(-tries, None))))
+    return present, new if place is None else backend.take(new, place), lefts, place
 
 
-def _step(
-    backend: Backend, face: Face, environment: Array, source: Array, top: Array, codes: Array
-) -> tuple[Array, ...]:
+def _step(backend: Backend, face: Face, environment: Array, source: Array, top: Array, jobs: Jobs) -> tuple[Array, ...]:
     spread_out = spread(backend, face, environment, source)
-    raw = advance(backend, face, spread_out, top, Jobs(backend.arange(codes.shape[0]), codes))
+    raw = advance(backend, face, spread_out, top, jobs)
     return spread_out, raw, *normalised(backend, raw)
 
 
-def _total(backend: Backend, environment: Array, norms: list[Array]) -> tuple[Array, Array]:
+def _total(backend: Backend, environment: Array, squares: list[Array]) -> tuple[Array, Array]:
     xp = backend.xp
     value = environment.reshape(environment.shape[0], -1)[:, 0]
-    log = xp.sum(xp.log(backend.astype(xp.stack(norms), "float64")), axis=0)
-    return linalg.phase(backend, value) * (value != 0), log
+    size, exists = nonzero(xp.abs(value)), value != 0
+    log = 0.5 * xp.sum(xp.log(backend.astype(xp.stack(squares), "float64")), axis=0) + xp.log(size)
+    return value / size, log * exists
 
 
-def _derivative(
-    backend: Backend, half: Half, slices: Slices, right: Array, codes: Array, passed: Array | None
-) -> Array:
-    jobs = Jobs(backend.arange(codes.shape[0]), codes)
+def _derivative(backend: Backend, half: Half, slices: Slices, right: Array, jobs: Jobs, passed: Array | None) -> Array:
     amplitude = overlap(advance(backend, *half, jobs) if passed is None else passed, right)
     return derivative(backend, half.face, slices, half.spread_out, half.top, right, jobs, amplitude)

@@ -53,8 +53,10 @@ def groups(legs: Grouping) -> Groups:
 
 
 @table_cache
-def by_source_sector(backend: Backend, N: int, m_t: int, labels: Labels, side: int) -> Array:
-    """Rows (a, m_t, h) from rows (beta, m_t, h), by beta = a + side c(h)."""
+def by_source_sector(backend: Backend, N: int, m_t: int, labels: Labels, side: int) -> Array | None:
+    """Rows (a, m_t, h) from rows (beta, m_t, h), by beta = a + side c(h). It is None if that moves nothing."""
+    if not any(labels):
+        return None
     a, m, h = np.ogrid[:N, :m_t, : len(labels)]
     beta = (a + side * np.array(labels)[h]) % N
     return backend.upload_index(np.ravel_multi_index((beta, m, h), (N, m_t, len(labels))).ravel())
@@ -94,8 +96,8 @@ def back_into_groups(backend: Backend, legs: Grouping, m_t: int) -> Array:
 
 
 @table_cache
-def other_form(backend: Backend, N: int, labels: Labels, direction: int) -> Array:
-    """Blocks (a', v) from blocks (a, v) of a boundary tensor, by a' = a + direction c(v)."""
-    ahead, v = np.ogrid[:N, : len(labels)]
+def other_form(backend: Backend, N: int, labels: Labels, direction: int, m: int, behind: int) -> Array:
+    """Elements (a', m', v, m) from elements (a, m, v, m') of a boundary tensor, by a' = a + direction c(v)."""
+    ahead, j, v, i = np.ogrid[:N, :behind, : len(labels), :m]
     a = (ahead - direction * np.array(labels)[v]) % N
-    return backend.upload_index((a * len(labels) + v).ravel())
+    return backend.upload_index(np.ravel_multi_index((a, i, v, j), (N, m, len(labels), behind)).ravel())
