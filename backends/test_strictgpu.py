@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import re
 
 import autoray
@@ -13,7 +14,6 @@ from support import amplitudes, disordered, random_state, updated
 
 import agpeps
 from agpeps.api.state import peps_of
-from agpeps.arrays.registry import get_backend
 from agpeps.boundary.grid import Accuracy
 from agpeps.peps.starts import pattern_configuration
 from agpeps.sampling.sampler import Sampler, Sweeps
@@ -36,43 +36,33 @@ def test_the_stand_in_is_strict():
             mistake()
 
 
-@pytest.mark.parametrize("side", [3, 6])
-def test_transfers_per_sweep_do_not_grow_with_the_lattice(side):
+@pytest.mark.parametrize(("side", "launches"), [(3, 6000), (6, 31_000)])
+def test_a_sweep_has_few_transfers_and_waits_on_any_lattice(side, launches):
+    """The benchmark compares the launches with the first release's, which were 9,475 and 58,836 here."""
     state, model = updated(side, side, side**2 // 2, side**2 // 2 - 1, 5)
     sampler = Sampler(peps_of(state.to("strictgpu")), model, Accuracy(10, "single"))
-    start = np.tile(pattern_configuration(model, "neel"), (4, 1))
-    sampler.run(start, 0, Sweeps(1, 0, 1, derivatives=True))  # uploads the tables
-    strictgpu.counts.clear()
-    samples = sampler.run(start, 0, Sweeps(1, 1, 3, derivatives=True))
-    assert isinstance(samples.derivatives, strictgpu.ndarray)
-    assert 0 < strictgpu.counts["uploads"] <= 2 + 3 * 3
-    assert 0 < strictgpu.counts["downloads"] <= 1 + 3 * 4
-    assert strictgpu.counts["looped"] == 0
-
-
-def test_batches_follow_free_memory_and_change_no_result(monkeypatch):
-    state, model = updated(3, 3, 4, 3, 4)
-    found = []
-    for free in (1 << 30, 1 << 19):
-        monkeypatch.setattr(get_backend("strictgpu"), "free_bytes", lambda free=free: free)
-        monkeypatch.setattr("agpeps.api.call.require_memory", lambda *_: None)
+    start = np.tile(pattern_configuration(model, "neel"), (2, 1))
+    with sampler.backend.working():
+        sampler.run(start, 0, Sweeps(1, 0, 1, derivatives=True))  # uploads the tables
         strictgpu.counts.clear()
-        result = agpeps.measure(state, model, samples=32, warmup=1, seed=1, precision="double", backend="strictgpu")
-        found.append((result.energy_per_site, strictgpu.counts["calls"]))
-    assert found[0][0] == pytest.approx(found[1][0], abs=1e-12)
-    assert found[1][1] > 2 * found[0][1]
+        samples = sampler.run(start, 0, Sweeps(1, 1, 2, derivatives=True))
+    assert isinstance(samples.derivatives, strictgpu.ndarray)
+    assert 0 < strictgpu.counts["uploads"] <= 2 + 2 * 3
+    assert 0 < strictgpu.counts["waits"] <= 1 + 2 * 4
+    assert strictgpu.counts["looped"] == 0
+    assert strictgpu.counts["launches"] < launches
 
 
-def test_a_solver_that_fails_silently_is_noticed(monkeypatch, caplog):
-    state, model = updated(2, 3, 3, 2, 4)
-    namespace = get_backend("strictgpu").xp.linalg
-    monkeypatch.setattr(namespace, "eigh", lambda gram: tuple(part * np.nan for part in strictgpu.linalg.eigh(gram)))
-    again = agpeps.simple_update(model, 4, start="neel", dt=0.15, sweeps=16, tol=0, backend="strictgpu")
-    np.testing.assert_allclose(again.to("numpy").wavefunction(), state.wavefunction(), atol=1e-9)
-    assert "did not converge" in caplog.text
-    monkeypatch.setattr(namespace, "cholesky", lambda gram: gram * np.nan)
-    with pytest.raises(agpeps.NumericalError):
-        agpeps.measure(*updated(3, 3, 4, 3, 4), samples=16, warmup=1, backend="strictgpu")
+@pytest.mark.parametrize("call", [24, 27])
+def test_a_cholesky_factor_that_fails_without_a_nan_is_noticed(monkeypatch, caplog, call):
+    """It is one of the first pass of a fit, or of the second."""
+    state, model = updated(3, 3, 4, 3, 4)
+    options = {"samples": 4, "walkers": 4, "warmup": 0, "seed": 1}
+    expected = agpeps.measure(state, model, precision="double", **options)
+    monkeypatch.setitem(strictgpu.failures, "cholesky", (number == call for number in itertools.count()))
+    found = agpeps.measure(state, model, backend="strictgpu", **options)
+    assert "repeated in double precision" in caplog.text
+    assert found.energy == pytest.approx(expected.energy, abs=1e-9)
 
 
 def test_every_call_binds_against_the_real_cupy(tmp_path):

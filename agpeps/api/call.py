@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agpeps.api.result import Result
-from agpeps.api.state import State, peps_of
+from agpeps.api.state import State, peps_of, wanted_device
 from agpeps.arrays.registry import get_backend
 from agpeps.errors import AccuracyWarning, InputError
 from agpeps.models.model import Model
@@ -66,11 +66,8 @@ def checked_call(
             raise InputError(f"expected a model, such as agpeps.Hubbard(...), not a {type(model).__name__}")
         options.check_against(model)
         peps = None if state is None and can_start else peps_of(state)
-        if peps and given["backend"] in (None, peps.backend.name) and given["device"] is None:
-            backend = peps.backend
-        else:
-            name = given["backend"] or (peps.backend.name if peps else "numpy")
-            backend = get_backend(name, given["device"], local_rank=comm.local_rank)
+        name = given["backend"] or (peps.backend.name if peps else "numpy")
+        backend = get_backend(name, wanted_device(state, name, given["device"]), local_rank=comm.local_rank)
         team = Team(backend, comm, options.threads)
         if peps:
             peps.check_fits(model)

@@ -222,3 +222,43 @@ assert abs(found.energy - alone.energy) < 1e-9
 """,
         TERM="xterm",
     )
+
+
+def test_each_rank_takes_its_own_gpu_and_its_share_of_the_memory(tmp_path):
+    program(
+        3,
+        f"""
+import pytest, strictgpu
+from agpeps.arrays.registry import get_backend
+from agpeps.optimisation import solvers
+from agpeps.parallel.communicator import Communicator
+from agpeps.parallel.team import Team
+from agpeps.sampling import sampler, walkers
+path, mine = r"{tmp_path}/" + str(comm.rank), f"cuda:{{comm.rank % 2}}"
+state.save(path)
+options = dict(samples=3, warmup=0, seed=1, comm=comm)
+for there in (agpeps.load(path, "strictgpu"), state.to("strictgpu", "cuda")):
+    assert (there.device, agpeps.measure(there, model, **options).device) == ("cuda:0", mine)
+named = agpeps.optimize(agpeps.load(path, "strictgpu", device="cuda:0"), model, steps=1, **options)
+assert agpeps.measure(named, model, **options).device == "cuda:0"
+
+def batch(backend):
+    own = sampler.Sampler(state.to("strictgpu", backend.device)._peps, model, sampler.Accuracy(12))
+    with strictgpu.room(1 << 20, int(backend.device[-1])):
+        walkers.in_batches(Team(backend, Communicator(comm)), own, lambda some: None, 1)
+    return own.batch
+sizes = comm.allgather(batch(get_backend("strictgpu", mine)))
+assert sizes[1] == 2 * sizes[0] == 2 * sizes[2]
+strictgpu.gpus[0].pci_bus_id = str(comm.rank)  # as under --gpus-per-task=1, each has another number 0
+assert batch(get_backend("strictgpu", "cuda:0")) == sizes[1]
+
+def full(*_):
+    raise RuntimeError("CUDA out of memory")
+if comm.rank == 1:
+    solvers.in_sample_space = full
+with pytest.raises(MemoryError, match="CUDA out of memory.*: lower "):
+    agpeps.optimize(state, model, steps=1, **options)
+""",
+        STRICTGPU_DEVICES="2",
+        AGPEPS_KERNELS="portable",
+    )
