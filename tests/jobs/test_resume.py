@@ -5,12 +5,13 @@ import re
 import resource
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
 import psutil
 import pytest
-from support import COMMAND, command, job_text, numbers, raced, result_in, wait_for
+from support import COMMAND, ROOT, command, job_text, numbers, raced, result_in, wait_for
 
 import agpeps
 from agpeps.io.container import read_tree, write_tree
@@ -46,21 +47,12 @@ def test_stopping_after_every_piece_changes_no_number(agpeps_cli, tmp_path, prec
     np.testing.assert_array_equal(numbers(found), numbers(expected))
 
 
-def test_kills_at_random_times_and_during_writes(agpeps_cli, tmp_path):
-    job, out = write_job(tmp_path, steps=50, samples=400, top=EVERY_PIECE), tmp_path / "killed"
-    agpeps_cli("run", job, "--out", "whole")
-    torn = 0
-    for attempt, delay in enumerate(np.random.default_rng(0).uniform(0, 0.15, 10)):
-        with launch(job, out) as process:
-            wait_for(lambda pid=process.pid: any(out.glob(f"checkpoints/*.{pid}.partial")), process)
-            time.sleep(delay * (attempt % 2))
-            process.kill()
-        torn += any(out.glob("checkpoints/*.partial"))
-        assert all(read_tree(path)[0] == "checkpoint" for path in out.glob("checkpoints/*.h5"))
-    assert torn
-    assert agpeps_cli("run", job, "--out", out, "--resume")[0] == 0
-    np.testing.assert_array_equal(numbers(result_in(out)), numbers(result_in(tmp_path / "whole")))
-    assert not any(out.glob("**/*.partial"))
+def test_kills_at_random_times_and_during_writes():
+    """The script compares all files of each killed run with those of an unbroken one."""
+    line = [sys.executable, ROOT / "benchmarks" / "kills.py", "16"]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr
+    assert ("16 kills in" in done.stdout, "'write'" in done.stdout) == (True, True)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
