@@ -141,10 +141,14 @@ def estimate(job: Path, as_json: bool, **flags: Any) -> None:
 @click.argument("folders", type=_PATH, nargs=-1, required=True, metavar="DIR...")
 @click.option("--out", type=_PATH, metavar="DIR", help="Where the pictures go. Default: the first folder.")
 @click.option(
-    "--format", "suffix", type=click.Choice(["png", "pdf"], case_sensitive=False), default="png", show_default=True
+    "--format",
+    "suffix",
+    type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
+    default="png",
+    show_default=True,
 )
 def plot(folders: tuple[Path, ...], out: Path | None, suffix: str) -> None:
-    """Draw the maps, energies and convergence of finished runs."""
+    """Draw the maps, energies, convergence and sweeps of finished runs."""
     from agpeps.plots.figures import draw_all
 
     for path in draw_all(list(folders), out or folders[0], suffix):

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 from agpeps.errors import InputError
 from agpeps.io.provenance import versions
@@ -59,5 +60,17 @@ class SweepRunner:
         content = report.sweep_content(done, self.sweep.keys, self.sweep.start) | runner.provenance()
         content["seed"] = self.seed
         if self.leads:
+            if content["energies"]:
+                self._draw(content)
             self.folder.write_json("result.json", content)
         return Outcome(state, content)
+
+    def _draw(self, content: dict[str, Any]) -> None:
+        try:
+            from agpeps.plots.figures import picture, sweep_figure  # matplotlib takes a second to load
+
+            data = picture(sweep_figure(content), "png")
+        except Exception as error:  # the results matter more than their figure
+            log.warning("the sweep could not be drawn: %r", error)
+        else:
+            self.folder.write("sweep.png", [data])

@@ -13,6 +13,8 @@ _TEXT_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.KEY_PARTS}}}")
+_LONG_NUMBER = re.compile(r"\b0[xob][\da-fA-F_]{1000}")
+"""Python cannot print a number of many thousand digits, but reads one unless it is decimal."""
 _HINTS = {
     "^```": "remove this line, which is Markdown",
     UNDECODED: "save the file as UTF-8",
@@ -27,9 +29,13 @@ _HINTS = {
 
 def parse_toml(text: str) -> dict[str, Any]:
     bare = _TEXT_OR_COMMENT.sub(lambda found: "x" + "\n" * found[0].count("\n"), text)
-    if long := _LONG_KEY.search(bare):
-        number = bare.count("\n", 0, long.start()) + 1
-        raise InputError(f"line {number}: a key has more dotted parts than the limit of {limits.KEY_PARTS}")
+    for pattern, fault in (
+        (_LONG_KEY, f"a key has more dotted parts than the limit of {limits.KEY_PARTS}"),
+        (_LONG_NUMBER, "a number has 1,000 digits or more"),
+    ):
+        if long := pattern.search(bare):
+            number = bare.count("\n", 0, long.start()) + 1
+            raise InputError(f"line {number}: {fault}")
     try:
         return tomllib.loads(text)
     except RecursionError:

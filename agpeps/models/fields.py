@@ -77,9 +77,3 @@ def values_of(name: str, value: Field, lattice: Lattice, *, periodic: bool = Fal
             f"expected a number, or {rows} rows of {cols} values, {shape_note(name, periodic=periodic)}"
         )
     return np.broadcast_to(value, (rows, cols)).astype(float).ravel()
-
-
-def per_bond(name: str, value: Coupling, lattice: Lattice) -> np.ndarray:
-    """Return a checked coupling in the order of `lattice.bonds`."""
-    fields = value if isinstance(value, dict) else dict.fromkeys(DIRECTIONS, value)
-    return np.concatenate([values_of(f"{name}.{key}", fields[key], lattice) for key in DIRECTIONS])

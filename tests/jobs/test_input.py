@@ -110,6 +110,7 @@ def test_bad_flags_and_files(agpeps_cli, tmp_path, arguments):
 def test_python_calls_make_the_same_checks():
     state, model = updated(2, 3, 3, 2, 4)
     mistakes = {
+        "samples = a huge number": lambda: agpeps.measure(state, model, samples=10**5000),
         "samples = 0": lambda: agpeps.measure(state, model, samples=0),
         "chi = -1": lambda: state.log_amplitudes(np.zeros((2, 3), int), chi=-1),
         "did you mean 'single'": lambda: agpeps.sample(state, model, samples=1, precision="singel"),
@@ -153,7 +154,7 @@ def test_job_files_as_people_save_them(tmp_path, encoding):
         ('"simple_update"\nD = 3', f'"scan"\nD = {[2] * 100_000}', "limit is 2,000 stages"),
         ("D = 3", f"D = {[2] * 1001}", "from 1 to 1,000 values"),
         ("D = 3", f'D = 3\nlabel = "{"x" * 10_001}"', "limit is 10,000 characters"),
-        ("D = 3", f"D = 0x{'f' * 5000}", "D = a huge number"),
+        ('"hubbard"', f"0x{'f' * 5000}", "line 5.*1,000 digits"),
         ("U = 8", f"U = 8\nmu = {[[0] * 100] * 100}", "10,000 values.*limit is 4,096"),
         ("U = 8", "U = " + '"' * 100_000, "not valid TOML"),
         ("U = 8", f"[sweep]\nU = {list(range(40))}\nV = {list(range(40))}", "1600.*limit is 1,000"),

@@ -2,7 +2,9 @@
 
 import csv
 import json
+import sys
 
+import matplotlib.image
 import numpy as np
 import pytest
 from support import numbers, result_in
@@ -34,6 +36,9 @@ def test_a_grid_ends_in_one_table_and_one_plot(run, tmp_path):
     last = result["stages"][int(rows[-1]["stage"]) - 1]
     assert (last["point"]["up"], last["model"]["t"]) == (2, {"horizontal": 1, "vertical": 2})
     assert last["energy_per_site"] == float(rows[-1]["energy_per_site"])
+    assert matplotlib.image.imread(out / "sweep.png").std() > 0.02
+
+    assert [own.model.t["vertical"] for own in agpeps.load_results(out)] == [0.5, 2, 0.5, 2]
 
     points = [result_in(out / point["folder"]) for point in result["sweep"]["points"]]
     assert len({point["seed"] for point in points}) == 4
@@ -43,13 +48,15 @@ def test_a_grid_ends_in_one_table_and_one_plot(run, tmp_path):
     assert float(rows[2]["energy_per_site"]) == pytest.approx(alone.energy_per_site, abs=1e-6)
 
 
-def test_the_energies_are_those_of_each_points_model(tmp_path):
+def test_the_energies_are_those_of_each_points_model_even_if_drawing_fails(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "agpeps.plots.figures", None)
     model = agpeps.Hubbard(1, 2, electrons=2, U=1)
     stages = [{"do": "simple_update", "D": 4, "start": "neel"}, {"do": "measure", "samples": 64}]
     state, _ = agpeps.run(model, stages, out=tmp_path, seed=1, sweep={"U": np.linspace(0, 6, 3), "start": "neighbour"})
     found = [2 * row["energy_per_site"] for row in result_in(tmp_path)["energies"]]
     assert found == pytest.approx([U / 2 - np.hypot(U / 2, 2) for U in (0, 3, 6)], abs=0.01)
     assert state.model.U == 6
+    assert "warning: the sweep could not be drawn" in capsys.readouterr().out
 
 
 def test_a_point_goes_on_from_its_neighbour_of_the_same_filling(run, tmp_path):
