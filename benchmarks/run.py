@@ -9,6 +9,7 @@ import argparse
 import costs
 import estimates
 import peer
+import ranks
 import sampling
 import updates
 
@@ -25,10 +26,11 @@ PARTS = {
     "torch": lambda: sampling.portable("torch"),
     "jax": lambda: sampling.portable("jax", bonds=[8]),
     "launches": sampling.launches,
+    "ranks": ranks.bytes_of_a_step,
     "plain": costs.plain_method,
     "memory": costs.largest_cases,
 }
-GPU_PARTS = {"cupy": lambda: sampling.portable("cupy", walkers=1024)}
+GPU_PARTS = {"cupy": lambda: sampling.beside_numpy("cupy")}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

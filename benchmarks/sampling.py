@@ -116,13 +116,23 @@ def scaling():
     yield "D = 8: ms per sample and inner site on 8x8, 12x12, 16x16", each
 
 
-def portable(backend, bonds=(8, 16), walkers=0):
+def portable(backend, bonds=(8, 16)):
     for D in bonds:
-        setup = Setup(D, backend=backend, kernels="portable", walkers=walkers)
+        setup = Setup(D, backend=backend, kernels="portable")
         old, new, compiled = timed(setup._replace(first_release=True), setup, Setup(D), rounds=3, sweeps=2)
         yield (
             f"D = {D}: the portable form on {backend}",
             f"{speed_up(old, new):.2f}x the first release's speed; {speed_up(new, compiled):.1f}x the compiled time",
+        )
+
+
+def beside_numpy(backend, bonds=(8, 16), walkers=1024):
+    """`backend` may be NAME@DEVICE. It needs no earlier release."""
+    for D in bonds:
+        own, numpy = timed(Setup(D, backend=backend, walkers=walkers), Setup(D), rounds=3, sweeps=2)
+        yield (
+            f"D = {D}: ms per sample on {backend} with {walkers} walkers, and on one core with NumPy",
+            f"{_ms(own)} and {_ms(numpy)} (**{speed_up(numpy, own):.3g}x**)",
         )
 
 

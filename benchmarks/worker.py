@@ -27,7 +27,8 @@ except ImportError:
 
 
 def serve(path, samples, backend, threads):
-    state, places = agpeps.load(path, backend), np.load(samples)
+    name, _, device = backend.partition("@")
+    state, places = agpeps.load(path, name, device=device or None), np.load(samples)
     peps, counts = peps_of(state), getattr(sys.modules.get("strictgpu"), "counts", {})
     with Team(peps.backend, Communicator(), int(threads)).active() as team:
         sampler = Sampler(peps, state.model, Accuracy(defaults.chi(state.D), defaults.SAMPLING_PRECISION))

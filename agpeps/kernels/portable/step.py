@@ -4,7 +4,7 @@ All functions are pure, so that JAX can compile them. A walker's jobs share the 
 """
 
 from agpeps.arrays.backend import Array, Backend, dtype_name
-from agpeps.kernels.portable.codes import Jobs
+from agpeps.kernels.portable.codes import Jobs, starts
 from agpeps.kernels.portable.site import Face, Slices
 
 _LEAST_SQUARE = {"float32": 1e-35, "float64": 1e-300}
@@ -111,6 +111,6 @@ def derivative(
     else:
         grouped = _by_outgoing_group(backend, spread_out, jobs)
         blocks = (opened.reshape(walkers, N, -1, grouped.shape[-1]) @ xp.swapaxes(grouped, -1, -2)).reshape(walkers, -1)
-        index = backend.take(slices.place, jobs.variant) + blocks.shape[1] * backend.arange(walkers)[:, None]
+        index = backend.take(slices.place, jobs.variant) + starts(backend, blocks.shape[1], walkers, 1)[0]
         compact = backend.take(blocks.reshape(-1), index.reshape(-1)).reshape(walkers, -1)
     return compact * backend.take(slices.factor, jobs.variant) / nonzero(amplitude)[:, None]
