@@ -11,6 +11,7 @@ from agpeps.version import __version__
 
 if TYPE_CHECKING:
     from agpeps import plot
+    from agpeps.api.diagonalisation import exact
     from agpeps.api.functions import measure, optimize, project, sample, simple_update
     from agpeps.api.reading import load_results
     from agpeps.api.result import Result
@@ -41,6 +42,7 @@ __all__ = [
     "State",
     "StopRequestedError",
     "__version__",
+    "exact",
     "from_quimb",
     "load",
     "load_results",
@@ -56,6 +58,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "api.diagonalisation": ("exact",),
     "api.functions": ("measure", "optimize", "project", "sample", "simple_update"),
     "api.reading": ("load_results",),
     "api.result": ("Result",),

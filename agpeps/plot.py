@@ -10,9 +10,9 @@ from agpeps.plots.curves import (
     energy_vs_step,
     energy_vs_tau,
     pair_correlations,
-    sweep,
 )
 from agpeps.plots.maps import momentum_distribution, site_map
+from agpeps.plots.sweeps import sweep
 
 __all__ = [
     "energy_vs_D",

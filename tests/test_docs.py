@@ -22,10 +22,14 @@ from agpeps.models.observables import BUILT_IN
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("backends/*.md"))]
 
 
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+
+
 def blocks(language):
     return [
         pytest.param(text, id=f"{page.stem}-{number}")
         for page in PAGES
+        if (page, language) != (TUTORIAL, "python")
         for number, text in enumerate(re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
     ]
 
@@ -34,6 +38,37 @@ def blocks(language):
 def test_python_in_the_docs_runs(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(code, {})
+
+
+def test_the_tutorial_runs_at_a_small_size(agpeps_cli, tmp_path):
+    text, names = TUTORIAL.read_text().partition("## Next")[0], {}
+    smaller = {
+        r"(rows|cols)( ?= ?)4": r"\1\g<2>2",
+        r"(electrons ?= ?)\d+": r"\g<1>4",
+        r"(steps ?= ?)\d+": r"\g<1>2",
+        r"(samples( ?= ?| ))\d+": r"\g<1>64",
+        r"(D ?= ?)6": r"\g<1>3",
+        r"\[2, 4, 8, 12\]": "[4, 8]",
+        r"site=\(2, 2\)": "site=(1, 1)",
+        "seed = 1": "seed = 1\nthreads = 1",
+        "--seed 1": "--seed 1 --threads 1 --tau 0.2",
+        "agpeps estimate .*\n": "",  # it times itself for seconds
+    }
+    for pattern, replacement in smaller.items():
+        text, count = re.subn(pattern, replacement, text)
+        assert count, pattern
+    for language, code in re.findall("```(\\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            (tmp_path / "study.toml").write_text(code)
+        elif language == "sh":
+            assert [agpeps_cli(*line.split()[1:])[0] for line in code.splitlines()] == [0] * code.count("\n")
+    names["pyplot"].close(names["figure"])
+    assert names["measured"].energy > names["exact"].energy - 4 * names["measured"].energy_error
+    assert names["table"].U.tolist() == [4, 8]
+    assert (tmp_path / "study.pdf").read_bytes().startswith(b"%PDF")
+    assert (tmp_path / "state-project.out" / "energy_vs_tau.png").exists()
 
 
 @pytest.mark.parametrize("text", blocks("toml"))
@@ -82,6 +117,7 @@ def test_every_public_name_is_in_the_reference():
     names |= {*model.local.operators, *BUILT_IN}
     fields = agpeps.measure(state, model, samples=16, warmup=1, observables=BUILT_IN).to_dict()
     fields |= agpeps.project(state, model, samples=16, warmup=1, tau=0.2).to_dict()
+    fields |= agpeps.exact(model).to_dict()
     names |= {name for name in fields if name.removesuffix("_error") not in fields or not name.endswith("_error")}
     assert names - words == set()
 

@@ -47,12 +47,8 @@ class Result:
 
     def to_row(self) -> dict[str, Any]:
         """A row for a table: the fields that are one number or text, after those of the model if it was read back."""
-        fields, row = dict(vars(self)), {}
-        if isinstance(model := fields.pop("model", None), Model):
-            described = model.describe() or {}
-            row = {"model": described.get("name"), "rows": model.rows, "cols": model.cols}
-            row |= _single({key: getattr(model, key) for key in getattr(model, "keys", ("charge", "sz"))})
-        row |= fields.pop("point", {})
+        fields = dict(vars(self))
+        row = model_row(fields.pop("model", None)) | fields.pop("point", {})
         own = _single(fields.pop("observables", {}))
         row |= _single(fields) | {"warnings": " ".join(self.warnings)}
         return row | {f"observables.{name}" if name in row else name: value for name, value in own.items()}
@@ -97,6 +93,15 @@ class Result:
             for name, value in self.summary()
         )
         return f"<table>{rows}</table>{_map_svg(self.density, self.sz)}"
+
+
+def model_row(model: Any) -> dict[str, Any]:
+    """A model's name, and those of its arguments that are no tables."""
+    if not isinstance(model, Model):
+        return {}
+    row = {"model": getattr(model, "name", "custom"), "rows": model.rows, "cols": model.cols}
+    row |= _single({key: getattr(model, key, None) for key in getattr(model, "keys", ("charge", "sz"))})
+    return row | ({"electrons": model.particles} if "up" in row else {})
 
 
 def map_rows(result: Result) -> list[dict[str, Any]]:

@@ -1,7 +1,7 @@
 """The state that users hold."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,13 @@ from agpeps.io.container import Tree, read_tree, write_tree
 from agpeps.io.peps_format import peps_from_tree, peps_to_tree
 from agpeps.io.provenance import versions
 from agpeps.models.catalogue import saved_model
+from agpeps.models.local import SPINFUL
 from agpeps.models.model import Model
 from agpeps.optimisation.jacobian import Columns
 from agpeps.parallel.communicator import Communicator
 from agpeps.parallel.team import Team
 from agpeps.peps import exact
+from agpeps.peps.given import peps_from_tensors
 from agpeps.peps.network import Peps
 from agpeps.runs.memory import contraction_need, require_memory
 from agpeps.runs.options import Contraction
@@ -46,6 +48,13 @@ class State:
         self.model = model
         self.info = dict(info or {})
         self._device_named = False
+
+    @classmethod
+    def from_tensors(cls, tensors: Sequence[Sequence[GrassmannTensor]], model: Model) -> "State":
+        """The state of `tensors` [row][col], as `state.tensors` gives them. It stays in their library."""
+        peps = peps_from_tensors(tensors, checked_model(model).lattice, model.basis)
+        peps.check_fits(model)
+        return cls(peps, model)
 
     @property
     def rows(self) -> int:
@@ -189,6 +198,12 @@ def peps_of(state: State | None) -> Peps:
     return state._peps
 
 
+def checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model, such as agpeps.Hubbard(...), not a {type(model).__name__}")
+    return model
+
+
 def placed(state: State, device: str | None, source: State | None = None) -> State:
     """Note in a new state whether its device was named by number: as `device`, or else for the state it came from."""
     inherited = source is not None and source._device_named and source.backend == state.backend
@@ -234,6 +249,13 @@ def load(path: str | PathLike[str], backend: str = "numpy", *, device: str | Non
         raise InputError(f"{path}: {error}") from None
 
 
-def from_quimb(peps: Any) -> State:
-    """Convert a quimb PEPS of symmray fermionic arrays with Hubbard sites. It stays in its array library."""
-    return State(quimb.from_quimb(peps))
+def from_quimb(peps: Any, *, model: Model | None = None) -> State:
+    """Convert a quimb PEPS with the sites of `model`, or else with Hubbard's. It stays in its array library.
+
+    Its arrays are symmray's fermionic ones. For a model without fermions they may also be plain arrays.
+    """
+    if model is None:
+        return State(quimb.from_quimb(peps, SPINFUL.basis))
+    converted = quimb.from_quimb(peps, checked_model(model).basis)
+    converted.check_fits(model)
+    return State(converted, model)

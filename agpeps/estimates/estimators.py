@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from agpeps.estimates.maps import Maps
 from agpeps.estimates.statistics import Bins, Series, Units, analyse
 from agpeps.estimates.stripes import find_stripes
 from agpeps.estimates.unsampled import unsampled_variance
@@ -47,12 +48,10 @@ class Sums:
 class Estimators:
     def __init__(self, model: Model, reference: tuple[int, int], *, bounded: bool) -> None:
         self._may_bound = bounded
-        self.model, self.reference = model, reference[0] * model.cols + reference[1]
-        self._on_site, self._scale = model.site_observables(), _largest_hop(model)
-        self._names = list(self._maps(np.zeros((1, model.lattice.sites), np.int8)))
+        self.model, self._maps, self._scale = model, Maps(model, reference), _largest_hop(model)
 
     def empty(self, walkers: int) -> Sums:
-        maps = Bins.empty(walkers, len(self._names) * self.model.lattice.sites)
+        maps = Bins.empty(walkers, len(self._maps.names) * self.model.lattice.sites)
         return Sums(Bins.empty(walkers, _SCALARS, 64), maps, np.zeros(2, np.int64))
 
     def add(self, sums: Sums, samples: Samples) -> None:
@@ -66,7 +65,7 @@ class Estimators:
             sums.scalars.add(
                 np.stack([energy.real, energy.real**2, energy.imag**2, gap, gap**2, bounded, bounded**2], axis=1)
             )
-            sums.maps.add(np.concatenate(list(self._maps(samples.configurations[:, sweep]).values()), axis=1))
+            sums.maps.add(self._maps.values(samples.configurations[:, sweep]))
         sums.tally = sums.tally + samples.tally.sum(axis=0)
 
     def energy(self, sums: Sums) -> Series:
@@ -87,17 +86,6 @@ class Estimators:
         """The sums of the energy and of its square, by the estimator of each walker."""
         plain, bounded = (sums.scalars.sums[:, :, first : first + 2] for first in (_ENERGY, _BOUNDED))
         return replace(sums.scalars, sums=np.where(self._bounds(sums)[:, None, None], bounded, plain))
-
-    def _maps(self, configurations: np.ndarray) -> dict[str, np.ndarray]:
-        """One value per site and walker of each quantity."""
-        maps = {name: values[configurations] for name, values in self._on_site.items()}
-        lattice, density, sz = self.model.lattice, maps["density"], maps["sz"]
-        maps["szsz"] = sz * sz[:, [self.reference]]
-        maps["density_correlation"] = density * density[:, [self.reference]]
-        for name, field in (("spin", sz), ("charge", density - self.model.particles / lattice.sites)):
-            spectrum = np.abs(np.fft.fft2(field.reshape(-1, *lattice))) ** 2 / lattice.sites
-            maps[f"{name}_structure_factor"] = spectrum.reshape(-1, lattice.sites)
-        return maps
 
     def estimates(self, sums: Sums, precision: str) -> dict[str, Any]:
         """Each quantity under its name, and its error bar under that name plus "_error"."""
@@ -125,20 +113,11 @@ class Estimators:
             "truncation_error": float(np.sqrt(mean[_GAP_SQUARED])),
             "running_energy": _running_energy(self._energies(sums)) + np.array([0, sums.origin, 0]),
         }
-        units = sums.maps.units()
-        maps = dict(zip(self._names, np.moveaxis(units.means.reshape(len(units.means), -1, *lattice), 1, 0)))
+        maps = self._maps.from_means(sums.maps.units())
+        for name, units in maps.items():
+            found |= sums.maps.with_error(name, units)
         density = maps["density"]
-        average = Units(density, units.shares).mean()
-        at_reference = (..., *np.divmod([[self.reference]], lattice.cols))
-        maps["density_correlation"] = maps["density_correlation"] - (
-            density[at_reference] * average + average[at_reference] * (density - average)
-        )
-        staggered = maps["sz"] * (1 - 2 * (np.indices(lattice).sum(axis=0) % 2))
-        for name, field in (("density", density), ("staggered_sz", staggered)):
-            maps[f"row_{name}"], maps[f"column_{name}"] = field.mean(axis=2), field.mean(axis=1)
-        for name, values in maps.items():
-            found |= sums.maps.with_error(name, Units(values, units.shares))
-        return found | find_stripes(Units(density.reshape(len(density), -1), units.shares), lattice)
+        return found | find_stripes(density._replace(means=density.means.reshape(-1, lattice.sites)), lattice)
 
     def whole_variance(
         self, found: dict[str, Any], sums: Sums, team: Team, sampler: Sampler, walkers: Walkers

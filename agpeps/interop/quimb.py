@@ -13,8 +13,9 @@ from agpeps.arrays.backend import dtype_for, is_complex
 from agpeps.arrays.registry import backend_of
 from agpeps.errors import InputError
 from agpeps.grassmann.tensor import GrassmannTensor
+from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
-from agpeps.models.local import SPINFUL
+from agpeps.peps.given import peps_from_tensors
 from agpeps.peps.network import DUALS, Peps, bonds_by_end
 
 
@@ -59,7 +60,7 @@ def _ordering_sign(odd: int) -> int:
     return 1 - 2 * (odd * (odd - 1) // 2 % 2)
 
 
-def from_quimb(network: Any) -> Peps:
+def from_quimb(network: Any, basis: Basis) -> Peps:
     quimb = _library("quimb.tensor")
     if not (isinstance(network, quimb.TensorNetwork) and hasattr(network, "Lx") and hasattr(network, "site_ind")):
         raise InputError(f"expected a quimb PEPS, not a {type(network).__name__}")
@@ -75,26 +76,47 @@ def from_quimb(network: Any) -> Peps:
                 f"sites {divmod(i, lattice.cols)} and {divmod(j, lattice.cols)} must share exactly one bond"
             )
         (names[site][axis],) = shared
-    arrays = [_site_array(tensor, own) for tensor, own in zip(sites, names)]
+    if any(set(tensor.inds) != set(own.values()) for tensor, own in zip(sites, names)):
+        raise InputError("expected a PEPS with open boundaries and one physical leg per site")
+    arrays = [tensor.transpose(*(own[axis] for axis in sorted(own))).data for tensor, own in zip(sites, names)]
+    if basis.has_fermions or any(hasattr(array, "symmetry") for array in arrays):
+        tensors = _from_fermionic(arrays, names, basis)
+    else:
+        tensors = [_from_plain(array, own, basis) for array, own in zip(arrays, names)]
+    with tensors[0].backend.scope():
+        tensors[0] *= float(_ordering_sign(sum(tensor.parity for tensor in tensors)) * 10.0**network.exponent)
+    rows = [tensors[start : start + lattice.cols] for start in range(0, lattice.sites, lattice.cols)]
+    return peps_from_tensors(rows, lattice, basis)
+
+
+def _from_plain(array: Any, names: dict[int, str], basis: Basis) -> GrassmannTensor:
+    """All elements are kept, so the bonds carry no charge. Sampling projects the state on the sector."""
+    if array.shape[0] != basis.size:
+        raise InputError(f"expected physical legs with the model's {basis.size} states, not {array.shape[0]}")
+    symmetry, sizes = "U1" if len(set(basis.charges)) == 1 else "Z2", dict(zip(sorted(names), array.shape))
+    charges = [basis.charges, *([0] * sizes.get(axis, 1) for axis in range(1, 5))]
+    with backend_of(array).scope():
+        full = array.reshape([len(own) for own in charges])
+        return GrassmannTensor.from_dense(full, charges, DUALS, charge=basis.charges[0], symmetry=symmetry)
+
+
+def _from_fermionic(given: list[Any], names: list[dict[int, str]], basis: Basis) -> list[GrassmannTensor]:
+    arrays = [_site_array(array, own) for array, own in zip(given, names)]
     # The two ends of a bond may each lack the charges that they have no block for.
     sizes: dict[str, dict[Any, int]] = {}
     for array, own in zip(arrays, names):
         for index, axis in zip(array.indices, sorted(own)):
             sizes.setdefault(own[axis], {}).update(index.chargemap)
-    tensors = [_site_tensor(array, own, sizes) for array, own in zip(arrays, names)]
-    factor = _ordering_sign(sum(tensor.parity for tensor in tensors)) * 10.0**network.exponent
-    peps = Peps(lattice, SPINFUL.basis, (tensors[0] * float(factor), *tensors[1:]))
-    peps.check_structure()
-    return peps.astype(dtype_for(complex_=peps.is_complex))
+    return [_site_tensor(array, own, sizes, basis) for array, own in zip(arrays, names)]
 
 
-def _site_array(tensor: Any, names: dict[int, str]) -> Any:
-    """A site's symmray array with its legs in our order, and all pending signs applied."""
-    if not getattr(tensor.data, "fermionic", False) or str(tensor.data.symmetry) not in ("Z2", "U1", "U1U1"):
-        raise InputError("expected a PEPS of symmray fermionic arrays with Z2, U1 or U1U1 symmetry")
-    if set(tensor.inds) != set(names.values()):
-        raise InputError("expected a PEPS with open boundaries and one physical leg per site")
-    array = tensor.transpose(*(names[axis] for axis in sorted(names))).data
+def _site_array(array: Any, names: dict[int, str]) -> Any:
+    """A site's symmray array with our arrows, and all pending signs applied."""
+    if not getattr(array, "fermionic", False) or str(array.symmetry) not in ("Z2", "U1", "U1U1"):
+        raise InputError(
+            "expected a PEPS of symmray fermionic arrays with Z2, U1 or U1U1 symmetry, "
+            "or of plain arrays together with a model= that has no fermions"
+        )
     array = array.to_blocksparse() if hasattr(array, "to_blocksparse") else array
     if array.indices[0].dual:
         raise InputError("expected a ket, but the physical legs of this PEPS are dual")
@@ -103,12 +125,16 @@ def _site_array(tensor: Any, names: dict[int, str]) -> Any:
     return array.phase_flip(*turned).phase_sync()
 
 
-def _site_tensor(array: Any, names: dict[int, str], sizes: dict[str, dict[Any, int]]) -> GrassmannTensor:
+def _site_tensor(array: Any, names: dict[int, str], sizes: dict[str, dict[Any, int]], basis: Basis) -> GrassmannTensor:
     symmetry, axes = str(array.symmetry), sorted(names)
     paired = symmetry == "U1U1"
-    physical = [(0, 0), (0, 1), (1, 0), (1, 1)] if paired else list(SPINFUL.basis.leg(symmetry).charges)
+    pairs = [((charge - spin) / 2, (charge + spin) / 2) for charge, spin in zip(*basis)]
+    physical: list[Any] = pairs if paired else list(basis.leg(symmetry).charges)
     if any(physical.count(charge) != size for charge, size in sizes[names[0]].items()):
-        raise InputError("expected physical legs with the four states of a Hubbard site")
+        raise InputError(
+            f"expected physical legs with the charges {physical}, and found {sizes[names[0]]} as charge: states. "
+            "Sites are Hubbard's unless model= gives others"
+        )
     labels = [
         physical,
         *([c for c, size in sorted(sizes[names[axis]].items()) for _ in range(size)] for axis in axes[1:]),
@@ -121,7 +147,7 @@ def _site_tensor(array: Any, names: dict[int, str], sizes: dict[str, dict[Any, i
 
     def ours(charge: Any, sign: int = 1) -> Any:
         """symmray's U1U1 charge counts (down, up)."""
-        return (sign * (charge[0] + charge[1]), sign * (charge[1] - charge[0])) if paired else sign * charge
+        return (int(sign * (charge[0] + charge[1])), int(sign * (charge[1] - charge[0]))) if paired else sign * charge
 
     charges: list[Any] = [[0]] * 5
     for axis, own, index in zip(axes, labels, array.indices):

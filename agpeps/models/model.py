@@ -123,6 +123,18 @@ class Model(Frozen):
             for i, j in bonds
         }
 
+    def to_sparse(self) -> tuple[Any, np.ndarray]:
+        """H in the model's sector as a SciPy CSR array, and the configurations [number, rows, cols] of its rows.
+
+        Its signs are those of a state's amplitudes. A sector that is too large is refused.
+        """
+        from agpeps.models.sector import Sector  # it loads much of SciPy
+
+        terms: dict[Any, np.ndarray] = {(site,): term for site, term in enumerate(self.site_terms)}
+        sector = Sector(self.basis, self.lattice.sites, self.electrons, self.spin)
+        matrix, configurations = sector.hamiltonian(terms | self.pair_terms)
+        return matrix, configurations.reshape(-1, *self.lattice)
+
     def spin_rotation(self, degrees: float) -> np.ndarray | None:
         """The matrix that turns one site's spin about the y axis, or None if turning all spins changes H."""
         basis, unit = self.basis, np.eye(self.basis.size)

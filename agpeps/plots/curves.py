@@ -1,7 +1,6 @@
 """The figures that show one quantity against another."""
 
-import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
@@ -11,9 +10,8 @@ from matplotlib.axes import Axes
 from agpeps.api.reading import opened
 from agpeps.api.result import Result
 from agpeps.api.state import State
-from agpeps.errors import InputError, suggestion
+from agpeps.errors import InputError
 from agpeps.estimates.extrapolation import extrapolate
-from agpeps.models.lattice import place
 from agpeps.plots.series import (
     Results,
     folder_names,
@@ -25,8 +23,7 @@ from agpeps.plots.series import (
     series,
     with_method_and_D,
 )
-from agpeps.plots.style import NothingToDrawError, as_typed, band, graph, points, with_key
-from agpeps.settings import checked
+from agpeps.plots.style import NothingToDrawError, band, graph, points, with_key
 
 _ENERGY = "energy_per_site", "energy_per_site_error"
 _MOST_STEPS = 100
@@ -148,64 +145,3 @@ def pair_correlations(results: Results, *, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
     ax.locator_params(axis="x", integer=True)
     return with_key(ax)
-
-
-def sweep(
-    results: Results,
-    x: str | None = None,
-    y: str = "energy_per_site",
-    *,
-    site: Sequence[int] | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """A quantity against a swept key, with a line for each D, method, label and value of the other keys.
-
-    `x` is by default the last swept key that has several numbers, and may be any column of `Result.to_row`. `y` is one
-    too, or a map, which is then read at `site`.
-    """
-    found = results_with(results, "point", "give the folder of a sweep, or what load_results returns")
-    x, where = x or swept_key(found), None if site is None else checked("site", site, place)
-    rows = {id(own): _sweep_row(own, x, y, where) for own in found}
-    if not (found := [own for own in found if y in rows[id(own)] and x in rows[id(own)]]):
-        columns = {key for row in rows.values() for key in row}
-        key, name = ("y", y) if x in columns else ("x", x)
-        raise InputError(
-            f"{key} = {name!r}: these results have no such number; {suggestion(str(name), sorted(columns))}"
-        )
-    # A key that changes along with x, as in a list of points, makes no line of its own.
-    values = len({rows[id(own)][x] for own in found})
-    keys = {key for own in found for key in own.point}
-    bound = [key for key in keys if len({(rows[id(own)][x], own.point.get(key)) for own in found}) == values]
-    lines = series(found, method_name if x == "D" else with_method_and_D, without=bound)
-    ax = graph(ax, as_typed(x), as_typed(y.replace("_", " ") + (f" at {where}" if where else "")))
-    numeric = all(isinstance(rows[id(own)][x], numbers.Real) for own in found)
-    for name, line in lines.items():
-        last = {row[x]: row for row in (rows[id(own)] for own in line)}
-        places = sorted(last) if numeric else list(last)
-        heights, errors = ([last[own].get(key, 0.0) for own in places] for key in (y, f"{y}_error"))
-        points(ax, (places if numeric else [as_typed(str(own)) for own in places], heights, errors), name)
-    return with_key(ax)
-
-
-def swept_key(results: list[Result]) -> str:
-    """The last key that varies, and that has numbers if any does."""
-    keys = dict.fromkeys(key for result in results for key in result.point)
-    if not keys:
-        raise NothingToDrawError("these are not the results of a sweep: name x, such as x='U'")
-
-    def rank(key: str) -> tuple[bool, bool]:
-        values = {result.point.get(key) for result in results}
-        return len(values) > 1, not any(isinstance(value, str) for value in values)
-
-    return max(reversed(keys), key=rank)
-
-
-def _sweep_row(result: Result, x: str, y: str, site: tuple[int, int] | None) -> dict[str, Any]:
-    row, fields = result.to_row(), vars(result) | vars(result).get("observables", {})
-    if np.ndim(fields.get(y)) == 2:
-        if site is None or not np.less(site, fields[y].shape).all():
-            raise InputError(f"y = {y!r} is a map: give a site=(row, col) within its shape {fields[y].shape}")
-        row |= {key: float(fields[key][site]) for key in (y, f"{y}_error") if key in fields}
-    elif site is not None and y in row:
-        raise InputError(f"y = {y!r} is no map: leave site out")
-    return {key: value for key, value in row.items() if isinstance(value, numbers.Real) or (key == x and value)}

@@ -16,7 +16,7 @@ from agpeps.api.result import Result
 from agpeps.errors import InputError
 from agpeps.io.files import write_whole
 from agpeps.io.text import FileStems
-from agpeps.plots import curves, maps
+from agpeps.plots import curves, maps, sweeps
 from agpeps.plots.series import joined, series, with_method_and_D
 from agpeps.plots.style import SIZE, NothingToDrawError
 
@@ -38,7 +38,7 @@ def draw_all(folders: list[Path], out: Path, suffix: str) -> list[Path]:
 
 def sweep_figure(content: dict[str, Any]) -> Figure:
     """The energies of a sweep, from what its `result.json` holds. It must have a measurement."""
-    return _drawn(curves.sweep, results_of(content, ""))
+    return _drawn(sweeps.sweep, results_of(content, ""))
 
 
 def picture(figure: Figure, suffix: str) -> bytes:
@@ -70,7 +70,8 @@ def _figures(results: list[Result], folders: list[Path]) -> Iterator[tuple[str, 
     for draw in (curves.energy_vs_chi, curves.energy_vs_samples, curves.energy_vs_tau, curves.pair_correlations):
         yield draw.__name__, partial(_drawn, draw, results)
     yield "momentum_distribution", partial(_momenta, results)
-    yield "sweep", partial(_drawn, curves.sweep, results)
+    if any(result.point for result in results):
+        yield "sweep", partial(_drawn, sweeps.sweep, results)
 
 
 def _momenta(results: list[Result]) -> Figure:

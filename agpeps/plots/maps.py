@@ -67,7 +67,12 @@ def site_map(results: Results, *, title: str | None = None, ax: Axes | None = No
     ax.spines[:].set_visible(False)
     ax.spines["bottom"].set_position(("data", rows - 0.4))
     ax.tick_params(length=0, labelsize="x-small")
-    energy = with_error(result.energy_per_site, result.energy_per_site_error).replace("+-", "±").replace("-", "\u2212")
+    energy = (
+        with_error(result.energy_per_site, result.energy_per_site_error)
+        .removesuffix(" +- 0")
+        .replace("+-", "±")
+        .replace("-", "\u2212")
+    )
     ax.set_title(f"{_title(result, title)}\nenergy per site {energy}".strip(), fontsize="small", loc="left")
     return ax
 

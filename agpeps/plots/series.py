@@ -34,8 +34,8 @@ def results_with(given: Results, field: str, remedy: str = "") -> list[Result]:
 
 def folder_names(folders: Iterable[str]) -> dict[str, str]:
     """What tells each from the others: nothing if it is alone, else its name, or else its path."""
-    paths = {folder: Path(os.path.abspath(folder)) for folder in folders}
-    names = {folder: path.name.removesuffix(".out") * bool(folder) for folder, path in paths.items()}
+    paths = {folder: Path(os.path.abspath(folder)) for folder in folders if folder}
+    names = {folder: path.name.removesuffix(".out") for folder, path in paths.items()}
     if len(distinct := set(paths.values())) == 1:
         return dict.fromkeys(paths, "")
     return names if len(set(names.values())) == len(distinct) else {folder: folder for folder in paths}
@@ -56,7 +56,7 @@ def method_name(result: Result) -> str:
 
 
 def with_method_and_D(result: Result) -> str:
-    return joined(method_name(result), f"D = {result.D}")
+    return joined(method_name(result), f"D = {result.D}" if "D" in vars(result) else "")
 
 
 def series(
@@ -68,6 +68,8 @@ def series(
     for result in results:
         fields = vars(result)
         point = {key: value for key, value in fields.get("point", {}).items() if key not in left_out}
-        name = joined(runs[fields.get("folder", "")], point_name(point), fields.get("label", ""), detail(result))
+        name = joined(
+            runs.get(fields.get("folder", ""), ""), point_name(point), fields.get("label", ""), detail(result)
+        )
         found.setdefault(name, []).append(result)
     return found

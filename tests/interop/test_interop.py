@@ -39,6 +39,9 @@ def test_states_of_other_models_keep_their_amplitudes(name):
     state, configs = random_state(found.model, 3), found.fock.configs.reshape(-1, 2, 3)[:20]
     ours, peps = amplitudes(state, configs, chi=64), state.to_quimb()
     assert np.count_nonzero(ours) > 5
+    back = agpeps.from_quimb(peps, model=found.model)
+    assert back.model is found.model
+    np.testing.assert_allclose(back.wavefunction(), state.wavefunction(), atol=1e-15)
     np.testing.assert_allclose(ours, [their_amplitude(peps, k) for k in configs], rtol=1e-9, atol=1e-14)
 
 
@@ -74,6 +77,49 @@ def test_a_round_trip_keeps_the_state_and_its_library(name):
     back = agpeps.from_quimb(on(agpeps.arrays.registry.get_backend(name), state).to_quimb())
     assert back.backend == name
     np.testing.assert_allclose(back.to("numpy").wavefunction(), state.wavefunction(), atol=1e-15)
+
+
+@pytest.mark.parametrize("symmetry", ["Z2", "U1"])
+def test_their_spinless_states_keep_their_energy(symmetry):
+    peps = symmray.networks.PEPS_fermionic_rand(
+        symmetry, 2, 3, 4, phys_dim=2, seed=1, site_charge=lambda at: sum(at) % 2
+    )
+    model = agpeps.Spinless(2, 3, electrons=3, V=2)
+    state, ours, norm = agpeps.from_quimb(peps, model=model), 0, 0
+    for count in (1, 3, 5):
+        matrix, configs = model.replace(electrons=count).to_sparse()
+        psi = state.wavefunction()[tuple(configs.reshape(-1, 6).T)]
+        ours, norm = ours + psi @ matrix @ psi, norm + psi @ psi
+    terms = symmray.ham_fermi_hubbard_spinless_from_edges(symmetry, qtn.edges_2d_square(2, 3), V=2.0)
+    assert ours / norm == pytest.approx(peps.compute_local_expectation_exact(terms, normalized=True, optimize="greedy"))
+
+
+BOSONS = agpeps.LocalBasis(charges=[0, 1, 2], operators={"b": np.diag([1, 2**0.5], 1)}, fermionic=False)
+HOPS = [
+    -BOSONS.op("b", i).dagger() * BOSONS.op("b", j) for pair in agpeps.neighbours(2, 3) for i, j in (pair, pair[::-1])
+]
+
+
+@pytest.mark.parametrize("model", [agpeps.Heisenberg(2, 3), agpeps.CustomModel(2, 3, HOPS, charge=5)], ids=repr)
+def test_plain_arrays_serve_models_without_fermions(model):
+    peps = qtn.PEPS.rand(2, 3, 2, phys_dim=model.basis.size, seed=1, dist="uniform")
+    state, (matrix, configs) = agpeps.from_quimb(peps, model=model), model.to_sparse()
+    psi = np.array([their_amplitude(peps, config) for config in configs])
+    np.testing.assert_allclose(amplitudes(state, configs), psi)
+    np.testing.assert_allclose(agpeps.from_quimb(state.to_quimb(), model=model).wavefunction(), state.wavefunction())
+    result = agpeps.measure(state, model, samples=640, warmup=10, seed=1, threads=1)
+    assert abs(result.energy - psi @ matrix @ psi / (psi @ psi)) < 4 * result.energy_error
+
+
+def test_a_network_of_another_model_is_refused_by_name():
+    peps = updated(2, 3, 3, 2, 4)[0].to_quimb()
+    for model, words in [
+        (agpeps.TJ(2, 3, electrons=5, J=1), "physical legs"),
+        (agpeps.Hubbard(2, 3, electrons=4, U=1), "5 electrons and the model has 4"),
+        (agpeps.Hubbard(3, 2, electrons=5, U=1), "its lattice is 2x3"),
+    ]:
+        with pytest.raises(agpeps.InputError, match=words):
+            agpeps.from_quimb(peps, model=model)
 
 
 def test_other_networks_are_refused():

@@ -99,6 +99,14 @@ def test_a_sweep_has_a_line_for_each_value_of_its_other_keys(ax):
     np.testing.assert_allclose(line, [[count, listed[0].szsz[0, 1], listed[0].szsz_error[0, 1]] for count in (1, 2)])
 
 
+def test_exact_results_and_separate_runs_are_placed_by_their_models(ax):
+    models = [agpeps.Hubbard(1, 2, electrons=2, U=U) for U in (0, 3)]
+    runs = [changed(model=model, folder=f"U{model.U}", energy_per_site=model.U) for model in models]
+    lines = drawn(plot.sweep([*runs, *map(agpeps.exact, models)], ax=ax))
+    np.testing.assert_allclose(lines["SR, D = 4"][:, :2], [[0, 0], [3, 3]])
+    np.testing.assert_allclose(lines["exact"], [[0, -1, 0], [3, -0.5, 0]])
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [

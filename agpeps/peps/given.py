@@ -1,0 +1,75 @@
+"""A PEPS from the user's own tensors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from agpeps import limits
+from agpeps.arrays.backend import dtype_for
+from agpeps.errors import InputError
+from agpeps.grassmann.legs import SYMMETRIES
+from agpeps.grassmann.tensor import GrassmannTensor
+from agpeps.models.basis import Basis
+from agpeps.models.lattice import Lattice
+from agpeps.peps.network import DUALS, UP, Peps, bond_axes
+
+_LEGS = ("physical", "up", "left", "down", "right")
+
+
+def peps_from_tensors(tensors: Any, lattice: Lattice, basis: Basis) -> Peps:
+    """`tensors` is [row][col]. The first thing that does not fit is refused by name."""
+    if not (isinstance(tensors, Sequence) and all(isinstance(row, Sequence) for row in tensors)):
+        raise InputError("tensors: expected a list of rows, each a list of GrassmannTensor, as state.tensors gives")
+    if [len(row) for row in tensors] != [lattice.cols] * lattice.rows:
+        widths = " or ".join(map(str, sorted({len(row) for row in tensors}) or [0]))
+        raise InputError(f"tensors has {len(tensors)} rows of {widths}, and the model's lattice is {lattice}")
+    flat = [tensor for row in tensors for tensor in row]
+    for site, tensor in enumerate(flat):
+        if fault := _fault(tensor, flat[0], basis):
+            raise InputError(f"the tensor at {lattice.place(site)} {fault}")
+    _check_bonds(flat, lattice)
+    with flat[0].backend.scope():
+        # Whether spins were turned is known only where they cannot have been.
+        tilt = 0.0 if flat[0].symmetry == "U1U1" or not any(basis.spins) else None
+        peps = Peps(lattice, basis, tuple(map(_stored, flat)), tilt=tilt)
+        return peps.astype(dtype_for(complex_=peps.is_complex))
+
+
+def _fault(tensor: Any, first: GrassmannTensor, basis: Basis) -> str:
+    if not isinstance(tensor, GrassmannTensor):
+        return f"is a {type(tensor).__name__}: expected a GrassmannTensor, as from GrassmannTensor.from_dense"
+    if tuple(leg.dual for leg in tensor.legs) != DUALS:
+        return f"has the duals {[leg.dual for leg in tensor.legs]}: expected {list(DUALS)}, for {', '.join(_LEGS)}"
+    if tensor.symmetry not in SYMMETRIES or tensor.symmetry != first.symmetry:
+        return f"has the symmetry {tensor.symmetry}: expected one of {', '.join(SYMMETRIES)}, and the same for all"
+    if (tensor.backend.name, tensor.backend.device) != (first.backend.name, first.backend.device):
+        return f"is in {tensor.backend}, and the first is in {first.backend}"
+    if tensor.legs[0].charges != basis.leg(tensor.symmetry).charges:
+        return (
+            f"has a physical leg of {tensor.shape[0]} states, whose charges are not those of the model's {basis.size}"
+        )
+    if not 1 <= min(tensor.shape[1:]) <= max(tensor.shape[1:]) <= limits.D:
+        return f"has the shape {tensor.shape}: expected bonds from 1 to {limits.D}"
+    return ""
+
+
+def _check_bonds(tensors: list[GrassmannTensor], lattice: Lattice) -> None:
+    edges = {(site, axis) for site in range(lattice.sites) for axis in range(UP, len(_LEGS))}
+    for bond in lattice.bonds:
+        ends = list(zip(bond, bond_axes(lattice, bond)))
+        edges -= set(ends)
+        first, second = (tensors[site].legs[axis] for site, axis in ends)
+        if first.charges != second.charges:
+            what = "charges" if first.size == second.size else f"sizes, {first.size} and {second.size}"
+            start, end = map(lattice.place, bond)
+            raise InputError(f"the two ends of the bond from {start} to {end} have different {what}")
+    for site, axis in sorted(edges):
+        if tensors[site].legs[axis].charges != (0,):
+            raise InputError(
+                f"the {_LEGS[axis]} leg at {lattice.place(site)} leaves the lattice: it must have size 1 and charge 0"
+            )
+
+
+def _stored(tensor: GrassmannTensor) -> GrassmannTensor:
+    """In the layout of a site, whatever the operation that made it has left."""
+    charges = [leg.charges for leg in tensor.legs]
+    return GrassmannTensor.from_dense(tensor.to_dense(), charges, DUALS, charge=tensor.charge, symmetry=tensor.symmetry)

@@ -1,0 +1,93 @@
+"""The figure of a sweep: any number of the results against any other."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from agpeps.api.result import Result, model_row
+from agpeps.errors import InputError, suggestion
+from agpeps.models.lattice import Place, place
+from agpeps.plots.series import Results, method_name, results_with, series, with_method_and_D
+from agpeps.plots.style import NothingToDrawError, as_typed, graph, points, with_key
+from agpeps.settings import checked
+
+
+def sweep(
+    results: Results,
+    x: str | None = None,
+    y: str = "energy_per_site",
+    *,
+    site: Sequence[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A quantity against a swept key, with a line for each D, method, label and value of the other keys.
+
+    `x` is by default the last swept key that has several numbers, and may be any column of `Result.to_row`. `y` is one
+    too, or a map, which is then read at `site`. Results of `exact` and of separate runs are placed by their models.
+    """
+    found = _with_points(results_with(results, "model", "give folders, or what load_results or exact returns"))
+    x, where = x or _swept_key(found), None if site is None else checked("site", site, place)
+    rows = [_row(own, x, y, where) for own in found]
+    if not any(x in row and y in row for row in rows):
+        columns = sorted({key for row in rows for key in row})
+        key, name = ("y", y) if x in columns else ("x", x)
+        raise InputError(f"{key} = {name!r}: these results have no such number; {suggestion(str(name), columns)}")
+    found = [Result(vars(own) | {"row": row}) for own, row in zip(found, rows) if x in row and y in row]
+
+    def changes_with_x(values: list[Any]) -> bool:
+        """What does, as in a list of points or with a run for each, makes no line of its own."""
+        pairs = {(own.row[x], value) for own, value in zip(found, values) if value is not None}
+        return len(pairs) == len(dict(pairs))
+
+    keys = {key for own in found for key in own.point}
+    bound = [key for key in keys if changes_with_x([own.point.get(key) for own in found])]
+    if changes_with_x([vars(own).get("folder") for own in found]):
+        found = [Result(vars(own) | {"folder": ""}) for own in found]
+    ax = graph(ax, as_typed(x), as_typed(y.replace("_", " ") + (f" at {where}" if where else "")))
+    numeric = all(isinstance(own.row[x], numbers.Real) for own in found)
+    for name, line in series(found, method_name if x == "D" else with_method_and_D, without=bound).items():
+        last = {own.row[x]: own.row for own in line}
+        places = sorted(last) if numeric else list(last)
+        heights, errors = ([last[own].get(key, 0.0) for own in places] for key in (y, f"{y}_error"))
+        points(ax, (places if numeric else [as_typed(str(own)) for own in places], heights, errors), name)
+    return with_key(ax)
+
+
+def _with_points(results: list[Result]) -> list[Result]:
+    """A result of no sweep takes the swept keys from its model. If there are none, it takes all that differ."""
+    models = [model_row(own.model) for own in results]
+    keys = list(dict.fromkeys(key for own in results for key in vars(own).get("point", ())))
+    keys = keys or [
+        key for key in {name: 0 for own in models for name in own} if len({own.get(key) for own in models}) > 1
+    ]
+    return [
+        Result(vars(own) | {"point": vars(own).get("point") or {key: model[key] for key in keys if key in model}})
+        for own, model in zip(results, models)
+    ]
+
+
+def _swept_key(results: list[Result]) -> str:
+    """The last key that varies, and that has numbers if any does."""
+    keys = dict.fromkeys(key for result in results for key in result.point)
+    if not keys:
+        raise NothingToDrawError("these are not the results of a sweep: name x, such as x='D'")
+
+    def rank(key: str) -> tuple[bool, bool]:
+        values = {result.point.get(key) for result in results}
+        return len(values) > 1, not any(isinstance(value, str) for value in values)
+
+    return max(reversed(keys), key=rank)
+
+
+def _row(result: Result, x: str, y: str, site: Place | None) -> dict[str, Any]:
+    row, fields = result.to_row(), vars(result) | vars(result).get("observables", {})
+    if np.ndim(fields.get(y)) == 2:
+        if site is None or not np.less(site, fields[y].shape).all():
+            raise InputError(f"y = {y!r} is a map: give a site=(row, col) within its shape {fields[y].shape}")
+        row |= {key: float(fields[key][site]) for key in (y, f"{y}_error") if key in fields}
+    elif site is not None and y in row:
+        raise InputError(f"y = {y!r} is no map: leave site out")
+    return {key: value for key, value in row.items() if isinstance(value, numbers.Real) or (key == x and value)}
