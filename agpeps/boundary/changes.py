@@ -5,8 +5,9 @@
     - - - - x -     the strip of the last row that changed
     = = = = = =     the walker's own boundary below
 
-A diagonal hop so costs O(cols D^6), where an environment of two rows would cost O(D^7). psi(k) comes from
-the same strip, so the error of the boundary below cancels.
+All k' share their batches at each row, wherever they began. A diagonal hop so costs O(cols D^6), where an
+environment of two rows would cost O(D^7). psi(k) comes from the same strip, so the error of the boundary
+below cancels.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import numpy as np
 
 from agpeps.arrays.backend import Array
 from agpeps.boundary.grid import Grid
-from agpeps.boundary.strips import Known, picked
+from agpeps.boundary.strips import Known, picked, stacked
 from agpeps.kernels.row import Boundary
 from agpeps.kernels.sites import BOTTOM, TOP
 
@@ -59,9 +60,16 @@ class Changes:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Phases and logarithms of `lines` [job, row, col], which are the walker's outside rows `first` to `last`."""
         found: list[tuple[np.ndarray, Array, Array]] = []
+        waiting = set(first.tolist())
+        """The rows whose own jobs have not begun."""
 
         def descend(row: int, tops: Boundary, top: np.ndarray, jobs: np.ndarray) -> None:
-            """`top` says which of `tops` lies above `row` for each of `jobs`."""
+            """`top` says which of `tops` lies above `row` for each of `jobs`. Those that begin here come along."""
+            if row in waiting:
+                waiting.remove(row)
+                new, count = np.flatnonzero(first == row), tops.by_left[0].shape[0]
+                tops = stacked(self.backend, tops, self._tops[row])
+                top, jobs = np.concatenate([top, count + walker[new]]), np.concatenate([jobs, new])
             for part in self._batches(np.flatnonzero(last[jobs] == row)):
                 own = jobs[part]
                 above = self._picked(tops._replace(by_right=[]), top[part])
@@ -75,7 +83,8 @@ class Changes:
                 mine = branch // self.batch == number
                 descend(row + 1, lower, branch[mine] % self.batch, jobs[mine])
 
-        for row in np.unique(first).tolist():
+        while waiting:
+            waiting.remove(row := min(waiting))
             descend(row, self._tops[row], walker[first == row], np.flatnonzero(first == row))
         done, *parts = zip(*found)
         place = np.zeros(len(walker), np.int64)

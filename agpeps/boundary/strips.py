@@ -61,11 +61,8 @@ def picked(backend: Backend, boundary: Boundary, walkers: Array) -> Boundary:
     )
 
 
-def merged(backend: Backend, first: Boundary, second: Boundary, walkers: Array) -> Boundary:
-    """Some `walkers` of two boundaries of one row, which are numbered through both."""
-
-    def of_both(*arrays: Array) -> Array:
-        return backend.take(backend.xp.concatenate(arrays), walkers)
-
-    by_left, by_right = (list(map(of_both, *forms)) for forms in zip(first[:2], second[:2]))
-    return Boundary(by_left, by_right, first.log if isinstance(first.log, float) else of_both(first.log, second.log))
+def stacked(backend: Backend, first: Boundary, second: Boundary) -> Boundary:
+    """Two boundaries of one row as one, with the walkers of the `second` last."""
+    join = backend.xp.concatenate
+    by_left, by_right = ([join(both) for both in zip(*forms)] for forms in zip(first[:2], second[:2]))
+    return Boundary(by_left, by_right, first.log if isinstance(first.log, float) else join((first.log, second.log)))

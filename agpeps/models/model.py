@@ -37,6 +37,7 @@ class Model(Frozen):
     far_terms: dict[Bond, np.ndarray]
     """Those on two sites that no bond of the PEPS joins."""
     diagonal_terms: dict[Bond, np.ndarray]
+    """Another name for those, which users' programs may read."""
     _arguments: Mapping[str, Any] = MappingProxyType({})
     """Those of the constructor, with None for any that was left to follow from the others."""
 

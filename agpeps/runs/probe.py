@@ -27,7 +27,7 @@ _SIDE = 8
 _PASSES = 20
 _SWEEP_SHARE = 0.5
 """Of a sample's time. The rest is its local energy."""
-_STEPS_PER_SITE = 24
+_STEPS_PER_SITE = 30
 """Of a sample without far terms, as `change_costs` counts them."""
 _LEAST_SECONDS = 0.3
 """Of one timing."""
@@ -74,7 +74,8 @@ class FarWork(NamedTuple):
 
     def hopping(self, dt: float) -> float:
         """A sweep of a projection's hops with its local energy, over a sample."""
-        return (1.1 + self.energy * (2 + self.rate * dt)) / self.sample
+        look = self.energy + 0.3 * bool(self.rate)  # it builds its own boundaries
+        return (1.1 + self.energy + look * (1 + self.rate * dt)) / self.sample
 
 
 class Timing(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from agpeps.arrays.backend import Array, dtype_name
 from agpeps.boundary.grid import Grid
-from agpeps.boundary.strips import merged, picked
+from agpeps.boundary.strips import picked, stacked
 from agpeps.kernels.row import Boundary, Changed
 from agpeps.kernels.sites import TOP
 from agpeps.models.lattice import Bond
@@ -24,8 +24,8 @@ _RAREST = 1 / 16
 """The least share of the sweeps that try the pair of a far term. Where psi has zeros, it may be the only way."""
 _WEAK = 0.24
 """A bond is weak if one of its elements is under this share of the same element on some other pair."""
-_FREE_JUMPS = 8
-"""Per sweep, or one for each site of the longer side. On a large lattice they then add a fixed share to the time."""
+_FREE_JUMPS = 6
+"""Per sweep, or half the longer side, so that they take a fixed share of the time on a large lattice."""
 
 
 class Jumps:
@@ -68,7 +68,9 @@ class Jumps:
         lattice, pairs = self._lattice, []
         row, col = np.divmod(np.arange(lattice.sites), lattice.cols)
         chances = self._looseness + 0.1 * self._looseness.mean()
-        for site in random.choice(lattice.sites, max(_FREE_JUMPS, *lattice), p=chances / chances.sum()).tolist():
+        for site in random.choice(
+            lattice.sites, max(_FREE_JUMPS, max(lattice) // 2), p=chances / chances.sum()
+        ).tolist():
             distance = abs(row - row[site]) + abs(col - col[site])
             near = chances * (distance > 1) / np.maximum(distance, 1) ** 2
             if near.any():
@@ -148,6 +150,8 @@ def try_jumps(
         for site, state in zip(pair, new):
             states[site] = xp.where(accepted, state, states[site])
         kept = xp.where(accepted, walkers + place, backend.arange(walkers))
-        tops[first + 1 :] = [merged(backend, *both, kept) for both in zip(tops[first + 1 :], above[1:])]
+        tops[first + 1 :] = [
+            picked(backend, stacked(backend, *both), kept) for both in zip(tops[first + 1 :], above[1:])
+        ]
         tally = tally + backend.astype(xp.stack([exists, accepted]), dtype_name(tally))
     return tally

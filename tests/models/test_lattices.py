@@ -90,9 +90,10 @@ def test_neighbours_are_the_pairs_of_the_built_in_models():
 
 
 def test_the_lattice_is_a_key_of_jobs_and_is_saved(agpeps_cli, tmp_path):
+    (tmp_path / "t.txt").write_text("1.5\n0.5\n0.75")
     (tmp_path / "job.toml").write_text(
         '[model]\nname = "tj"\nrows = 3\ncols = 2\nelectrons = 4\nJ = 1\nperiodic = "vertical"\n'
-        'geometry = "triangular"\nt = { horizontal = 1, vertical = 1, diagonal = [[1.5], [0.5], [0.75]] }\n'
+        'geometry = "triangular"\nt = { horizontal = 1, vertical = 1, diagonal = "t.txt" }\n'
         '[[stage]]\ndo = "simple_update"\nD = 2\nstart = "neel"\nsweeps = 3\n[[stage]]\ndo = "measure"\nsamples = 32'
     )
     assert agpeps_cli("run", "job.toml")[0] == 0
