@@ -82,6 +82,9 @@ def run(job: Path, **flags: Any) -> None:
     execute(lambda: read_job(job), default_out=_folder_for(job, ""), **flags)
 
 
+_reference = click.option(
+    "--reference", type=_Number(), nargs=2, metavar="ROW COL", help="The site of the correlations."
+)
 _sampling = _options(
     click.argument("state", type=_PATH, metavar="STATE.h5"),
     click.option("--samples", type=_Number()),
@@ -108,7 +111,7 @@ def _on_state(do: str, state: Path, flags: dict[str, Any]) -> None:
 
 @commands.command()
 @_sampling
-@click.option("--reference", type=_Number(), nargs=2, metavar="ROW COL", help="The site of the correlations.")
+@_reference
 @click.option("--observable", "observables", multiple=True, metavar="NAME", help="green, spin_correlation or pairing.")
 @_running
 def measure(state: Path, **flags: Any) -> None:
@@ -135,6 +138,17 @@ def estimate(job: Path, as_json: bool, **flags: Any) -> None:
     from agpeps.cli.estimate import show_estimate
 
     show_estimate(job, as_json=as_json, **flags)
+
+
+@commands.command()
+@click.argument("job", type=_PATH, metavar="JOB.toml|STATE.h5")
+@_reference
+@click.option("--json", "as_json", is_flag=True, help="Print all fields and maps as JSON, a line for each model.")
+def exact(job: Path, **flags: Any) -> None:
+    """Diagonalise a small model exactly, at each point of its sweep."""
+    from agpeps.cli.exact import show_exact
+
+    show_exact(job, **flags)
 
 
 @commands.command()

@@ -68,6 +68,17 @@ class Job:
 
 
 def read_job(path: Path) -> Job:
+    return _read(path, with_stages=True)
+
+
+def read_models(path: Path) -> Job:
+    """A job without stages, for its model and sweep: those of a job file, or the model that a state file records."""
+    if path.suffix.lower() in (".h5", ".hdf5"):
+        return Job(Source(path), "", _recorded_model(path, load(path)), [])
+    return _read(path, with_stages=False)
+
+
+def _read(path: Path, *, with_stages: bool) -> Job:
     content, source = read_text(path, limits.JOB_BYTES), Source(path)
     with located(path):
         top, state = _TopLevel.check(parse_toml(content)), None
@@ -75,10 +86,15 @@ def read_job(path: Path) -> Job:
             with located(f"state = {top.state!r}"):
                 state = source.state(top.state)
         if top.model is not None:
-            return _job(source, content, top, partial(_described_model, source, top.model), state)
-        if state and state.model:
-            return _job(source, content, top, partial(_changed_model, source, state.model), state)
-        raise InputError('[model] is missing: add it, with name = "hubbard", rows, cols, electrons and U')
+            model_at = partial(_described_model, source, top.model)
+        elif state and state.model:
+            model_at = partial(_changed_model, source, state.model)
+        else:
+            raise InputError('[model] is missing: add it, with name = "hubbard", rows, cols, electrons and U')
+        job = _job(source, content, top if with_stages else top.model_copy(update={"stage": []}), model_at, state)
+        if with_stages and not job.stages:
+            raise InputError('there is no [[stage]]: add one, such as do = "simple_update" with D = 4')
+        return job
 
 
 def python_job(model: Model, stages: Any, state: State | None, keys: dict[str, Any]) -> Job:
@@ -111,16 +127,13 @@ def _changed_model(source: Source, model: Model, values: Values) -> Model:
 
 
 def _job(source: Source, content: str, top: _TopLevel, model_at: Callable[[Values], Model], state: State | None) -> Job:
-    sweep = None
-    if top.sweep is not None and top.stage:
-        sweep = read_sweep(top.sweep, top.stage, source, state, model_at)
+    tables = top.stage or []
+    sweep = None if top.sweep is None else read_sweep(top.sweep, tables, source, state, model_at)
     model = model_at(sweep.points[0].values) if sweep else model_at({})
     if state:
         with located(f"state = {top.state or state!r}"):
             peps_of(state).check_fits(model)
-    if not top.stage:
-        raise InputError('there is no [[stage]]: add one, such as do = "simple_update" with D = 4')
-    stages = sweep.points[0].stages if sweep else read_stages(top.stage, source, model, state)
+    stages = sweep.points[0].stages if sweep else read_stages(tables, source, model, state)
     machine = (top.seed, top.threads, top.backend, top.device, top.checkpoint_seconds)
     return Job(source, content, model, stages, state, *machine, sweep)
 
@@ -128,11 +141,16 @@ def _job(source: Source, content: str, top: _TopLevel, model_at: Callable[[Value
 def job_on_state(do: str, path: Path, keys: dict[str, Any]) -> Job:
     """The job of one stage on a saved state, such as that of `agpeps measure`."""
     options, state = KINDS[do].options_class.check(keys), load(path)
+    model = _recorded_model(path, state)
+    options.check_against(model)
+    settings = "".join(f"{key} = {value!r}\n" for key, value in keys.items() if value is not None)
+    content = f'state = {str(path)!r}\n[[stage]]\ndo = "{do}"\n{settings}'
+    return Job(Source(path), content, model, [Stage(do, options)], state)
+
+
+def _recorded_model(path: Path, state: State) -> Model:
     if state.model is None:
         raise InputError(
             f'{path}: the state records no model; write a job file with state = "{path.name}" and a [model]'
         )
-    options.check_against(state.model)
-    settings = "".join(f"{key} = {value!r}\n" for key, value in keys.items() if value is not None)
-    content = f'state = {str(path)!r}\n[[stage]]\ndo = "{do}"\n{settings}'
-    return Job(Source(path), content, state.model, [Stage(do, options)], state)
+    return state.model

@@ -49,9 +49,8 @@ def name_of(values: Values) -> str:
         key: str(value).removesuffix(".0") if not isinstance(value, str) else value for key, value in values.items()
     }
     name = ",".join(f"{key}={parts[key]}" for key in sorted(parts))
-    if re.fullmatch(r"[\w.,=+-]*\w", name) and not any(
-        isinstance(own, str) and own != own.lower() for own in parts.values()
-    ):
+    is_lower = all(own == own.lower() for own in parts.values())  # some file systems ignore the case
+    if is_lower and re.fullmatch(r"[\w.,=+-]*\w", name):
         return shortened(name)
     return f"{plain_stem(name)}-{digest(name)}"
 
@@ -154,6 +153,8 @@ def _value(given: Any) -> float | str:
     value = scalar(given)
     if isinstance(value, str):
         return text(value)
+    if isinstance(value, bool):  # as in periodic = [false, "vertical"]
+        return value
     if not isinstance(value, numbers.Real):
         raise ValueError("expected numbers, or text such as the names of the files of tables")
     number = real()(value)

@@ -117,6 +117,21 @@ def test_estimate_scales_with_the_job_and_flags_what_cannot_fit(agpeps_cli, tmp_
     assert not (tmp_path / "job.out").exists()
 
 
+def test_exact_solves_each_point_of_a_job_and_the_model_of_a_state(agpeps_cli, tmp_path):
+    model = '[model]\nname = "hubbard"\nrows = 1\ncols = 2\nelectrons = 2\n'
+    (tmp_path / "job.toml").write_text(f"{model}[sweep]\nU = [0, 3]")
+    found = [
+        json.loads(line) for line in agpeps_cli("exact", "job.toml", "--json", "--reference", 0, 1)[1].splitlines()
+    ]
+    assert [(own["point"]["U"], own["energy"]) for own in found] == [(0, pytest.approx(-2)), (3, pytest.approx(-1))]
+    assert (found[1]["reference"], found[1]["double_occupancy"]) == ([0, 1], [pytest.approx([0.1, 0.1])])
+    agpeps.simple_update(agpeps.Heisenberg(1, 2), 2, start="neel", sweeps=1).save(tmp_path / "state.h5")
+    assert "-0.75\n" in agpeps_cli("exact", "state.h5")[1]
+    (tmp_path / "job.toml").write_text(job_text().replace("rows = 2", "rows = 64"))
+    status, _, error = agpeps_cli("exact", "job.toml")
+    assert (status, "job.toml" in error, "configurations" in error) == (2, True, True)
+
+
 def test_info_lists_backends_blas_and_mpi():
     output = command("info").stdout
     for line in (

@@ -1,0 +1,29 @@
+"""`agpeps exact`: the exact ground state of a job's model, at each point of its sweep."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agpeps.api.diagonalisation import exact
+from agpeps.errors import AccuracyWarning
+from agpeps.io.text import printable
+from agpeps.jobs.job import read_models
+from agpeps.jobs.source import located
+from agpeps.jobs.sweep import title
+
+
+def show_exact(path: Path, *, as_json: bool, reference: Any) -> None:
+    job = read_models(path)
+    for warning in job.source.warnings:
+        click.echo(f"warning: {printable(warning)}", err=True)
+    for point, part in job.parts():
+        place = f"{path}: at {title(point.values)}" if point.values else path
+        with located(place), warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # a result has its own
+            result = exact(part.model, reference=reference or (0, 0))
+        if as_json:
+            click.echo(json.dumps(result.to_dict() | {"model": part.model.describe(), "point": point.values}))
+        else:
+            click.echo("\n".join(filter(None, [title(point.values), repr(part.model), repr(result)])))
