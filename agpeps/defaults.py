@@ -30,8 +30,8 @@ TILT = 70.0
 STEPS = 200
 STEP_SAMPLES = 2000
 RATE = {"sr": 0.15, "sgd": 0.005}
-SHIFT_FACTOR = 40.0
-"""The default shift is this times the scatter of the local energies, over the samples. It follows a step's noise."""
+SHIFT_FACTOR, SHIFT_POWER = 50.0, 2
+"""The default shift is this factor times this power of the local energies' scatter, over the samples."""
 MOMENTUM = 0.4
 
 FULL_CHI_WARMUP = 4

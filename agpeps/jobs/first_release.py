@@ -59,6 +59,7 @@ def lacking_settings(
             "solver": "auto",
             "rate": 0.15 / scale if is_sr else 0.005,
             "shift_factor": 40.0 * model.energy_scale() / scale,
+            "shift_power": 1,
             "momentum": 0.4,
             "power": 2 - min(0.6, 2.4 / math.sqrt(model.lattice.sites)) if is_sr else 2.0,
             "tilt": 70.0 if size.symmetry == "U1U1" and not size.keeps_sz else 0.0,

@@ -24,7 +24,8 @@ class Method(NamedTuple):
     """Whether the rate is lowered while the energy does not fall."""
     shift: float | None
     shift_factor: float
-    """Without a shift, it is this times the scatter of the local energies, over the samples."""
+    shift_power: int
+    """Without a shift, it is the factor times this power of the local energies' scatter, over the samples."""
     momentum: float
     power: float
     """The samples are drawn from this power of |psi|."""
@@ -80,8 +81,8 @@ class StepRule:
         method = self.method
         shift = method.shift
         if shift is None:
-            scatter = math.sqrt(np.mean(np.abs(energies) ** 2))
-            shift = max(method.shift_factor * scatter / self._energy_scale / len(energies), tuning.LEAST_SHIFT)
+            scatter = math.sqrt(np.mean(np.abs(energies) ** 2)) / self._energy_scale
+            shift = max(method.shift_factor * scatter**method.shift_power / len(energies), tuning.LEAST_SHIFT)
         kept = method.momentum * previous
         unexplained = energies - jacobian.times(kept)
         solver = (

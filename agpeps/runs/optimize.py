@@ -32,7 +32,7 @@ _VECTORS = ("parameters", "velocity", "average", "safe")
 
 
 class OptimizeOptions(Sampling):
-    unlisted: ClassVar = Sampling.unlisted | {"shift_factor"}
+    unlisted: ClassVar = Sampling.unlisted | {"shift_factor", "shift_power"}
     extends: ClassVar = frozenset(
         {
             "steps",
@@ -60,6 +60,7 @@ class OptimizeOptions(Sampling):
     power: Annotated[float | None, rule(real(1, 2))] = None
     tilt: Tilt = None
     shift_factor: float = defaults.SHIFT_FACTOR
+    shift_power: int = defaults.SHIFT_POWER
 
     def check_against(self, model: Model) -> None:
         check_tilt(self.tilt, model)
@@ -145,6 +146,7 @@ class OptimizeRun(Run[OptimizeOptions]):
             cools="rate" not in options.model_fields_set,
             shift=options.shift,
             shift_factor=options.shift_factor,
+            shift_power=options.shift_power,
             momentum=options.momentum,
             power=options.power,
         )
