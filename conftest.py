@@ -10,6 +10,9 @@ from hypothesis import settings
 import agpeps
 from agpeps.arrays.registry import get_backend
 
+# JAX's tests are all compiling and hardly any running.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
 BACKENDS = ("numpy", "torch", "jax", "strictgpu")
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)

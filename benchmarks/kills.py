@@ -121,7 +121,7 @@ class Watch:
             if self.aim.delay is not None:
                 threading.Timer(self.aim.delay, self._kill, ["a moment later", ""]).start()
             else:
-                if descriptor is not None:
+                if descriptor is not None and self.victim == os.getpid():  # if another rank dies, this write may end
                     os.ftruncate(descriptor, (self._size + os.fstat(descriptor).st_size) // 2)
                 self._kill(operation, re.sub(r"stage-\d+|(?<=states/)[^.]+|^points/[^/]+/?", "", name))
         self.seen[operation, name] += 1
@@ -229,7 +229,7 @@ def campaign(folder: Path, kills: int, seed: int) -> tuple[list[dict[str, Any]],
             commands(["run", str(folder / f"{name}.toml"), "--out", str(folder / name)], standalone_mode=False)
     draw, runs = random.Random(seed), 0
     struck: list[dict[str, Any]] = []
-    for ranks, goal in ((1, kills - int(SHARE_ON_RANKS * kills)), (2, kills)):
+    for ranks, goal in ((2, int(SHARE_ON_RANKS * kills)), (1, kills)):
         kinds = [("stages", False), ("stages", True), ("sweep", True)][: 3 if ranks == 1 else 1]
         cases = [Case(folder, name, ranks, overwrites=own) for name, own in kinds if len(struck) < goal]
         while len(struck) < goal:

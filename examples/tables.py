@@ -20,10 +20,14 @@ PAPER = {
     "4x4_14_su": {4: -0.5497, 8: -0.6016, 16: -0.6152},
     "4x4_14_sr_D4": {4: -0.5892},
     "4x4_14_sr_D8": {8: -0.62314},
+    "4x4_14_sr_D12": {12: -0.63159},
     "6x6_32_su": {4: -0.5786, 8: -0.6312, 12: -0.6423},
     "6x6_32_sr_D4": {4: -0.6007},
+    "6x6_32_sr_D6": {6: -0.6309},
+    "6x6_32_sr_D8": {8: -0.6415},
     "4x16_56_su": {4: -0.6120, 8: -0.6621, 12: -0.6742},
     "4x16_56_sr_D4": {4: -0.63383},
+    "4x16_56_sr_D6": {6: -0.66062},
     "8x8_56_su": {20: -0.6975},
     "8x8_56_su_untilted": {20: -0.6975},
     "8x16_112_stripes": {8: None},
@@ -68,6 +72,21 @@ EXACT = {
 }
 ALLOWED = {"su": 0.003, "sr": 0.0015}
 KEPT = ("label", "method", "D", "chi", "samples", "energy_per_site", "energy_per_site_error", "core_seconds")
+FROM_STAGE = ("energy_shift", "energy_shift_error", "tau", "time_step_bias", "time_step_bias_error", "peak_memory")
+
+
+def kept(result):
+    """For each measurement, what the docs quote. Its CPU time counts from the measurement before."""
+    stages, done = result["stages"], 0
+    for found in result["energies"]:
+        own, done = stages[done : found["stage"]], found["stage"]
+        cost = {"cpu_seconds": sum(stage["cpu_seconds"] for stage in own)}
+        yield {key: found[key] for key in KEPT} | cost | {key: own[-1][key] for key in FROM_STAGE if key in own[-1]}
+
+
+def cost(found, unit, digits):
+    """Where no CPU time was recorded, it is the wall time times the cores."""
+    return f"{found.get('cpu_seconds', found['core_seconds']) / unit:.{digits}f}{' †' * ('cpu_seconds' not in found)}"
 
 
 def energy(found, digits):
@@ -83,7 +102,8 @@ def row(job, D, found):
     ours, verdict, hours = "not run", "", ""
     if found:
         ours = energy(found, 4)
-        hours = f"{found['core_seconds'] / 3600:.3f}"
+        hours = cost(found, 3600, 3)
+        method += ", projected" * found["method"].endswith("projected")
     if found and paper:
         above = (found["energy_per_site"] - paper) / -paper
         verdict = f"{above:+.2%}{' **short**' if above > ALLOWED[kind] else ''}"
@@ -104,7 +124,7 @@ def models_table(results):
         for found in results.get(job, ()):
             above = (found["energy_per_site"] - exact) / -exact
             cells = [f"`{job}`", found["method"].upper(), found["D"], energy(found, 5), f"{exact:.5f}", f"{above:+.2%}"]
-            lines.append(f"| {' | '.join(map(str, cells))} | {found['core_seconds'] / 60:.1f} |")
+            lines.append(f"| {' | '.join(map(str, cells))} | {cost(found, 60, 1)} |")
     return "| Job | Method | D | agpeps | Exact | Above it | Core-minutes |", lines
 
 
@@ -119,8 +139,7 @@ if __name__ == "__main__":
     path = HERE / "results.json"
     results = json.loads(path.read_text())
     for folder in map(Path, sys.argv[1:]):
-        energies = json.loads((folder / "result.json").read_text())["energies"]
-        results[folder.stem] = [{key: own[key] for key in KEPT} for own in energies]
+        results[folder.stem] = list(kept(json.loads((folder / "result.json").read_text())))
     path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
     for page, header, table in tables(results):
         page.write_text(re.sub(re.escape(header) + r"\n(\|.*\n)*", table, page.read_text()))

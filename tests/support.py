@@ -135,7 +135,7 @@ precision = "double"
 
 def raced(text):
     """The job with a race of three starts, two of which go on to its final."""
-    starts = 'start = ["neel", "random", "vertical"]\nwarmup = 2\nwalkers = 512'
+    starts = 'start = ["neel", "vertical", "horizontal"]\nwarmup = 2\nwalkers = 512'
     return text.replace('D = 3\nstart = "neel"', f"D = 5\n{starts}")
 
 

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from agpeps.arrays.backend import Array
+from agpeps.arrays.devices import has_own_memory
 from agpeps.boundary.grid import Grid
 from agpeps.boundary.strips import Known, picked, stacked
 from agpeps.kernels.row import Boundary
@@ -28,7 +29,7 @@ class Changes:
         self.grid, self.backend = grid, grid.backend
         self._least = len(configurations)
         # A processor gains nothing from larger batches, so one that pays for each new shape keeps that of the walkers.
-        self.batch = batch if grid.backend.ragged or grid.backend.device != "cpu" else self._least
+        self.batch = batch if grid.backend.ragged or has_own_memory(grid.backend) else self._least
         self._present = configurations[:, grid.numbers]
         self._tops, self._bottoms = known[TOP], known[BOTTOM][::-1]
 

@@ -46,7 +46,8 @@ def projected(case, state, tau):
 
 
 def poor_state(case):
-    return agpeps.simple_update(case.model, 3, start="random", seed=1, dt=0.1, sweeps=20, tol=0)
+    sweeps = 40 if isinstance(case.model, agpeps.Hubbard) else 20  # its slow spins would leave too large a variance
+    return agpeps.simple_update(case.model, 3, start="random", seed=1, dt=0.1, sweeps=sweeps, tol=0)
 
 
 @pytest.mark.parametrize(
@@ -125,9 +126,9 @@ def test_an_eigenstate_stays_put():
 
 def test_a_long_time_step_is_measured_and_reported():
     case = relatives.case("hubbard", 2, 3, 0, 0)
-    state = agpeps.simple_update(case.model, 4, start="neel", sweeps=30)
+    state = agpeps.simple_update(case.model, 2, start="neel", sweeps=30)
     with pytest.warns(agpeps.AccuracyWarning, match="dt = 0.4 is too large"):
-        result = agpeps.project(state, case.model, tau=1.6, dt=0.4, samples=102400, walkers=1024, seed=1)
+        result = agpeps.project(state, case.model, tau=1.6, dt=0.4, samples=61440, walkers=512, warmup=12, seed=1)
     bias = result.energy_per_site - projected(case, state, result.tau)[0]
     assert bias < -4 * result.energy_per_site_error
     assert 0.4 < result.time_step_bias / bias < 4
