@@ -27,7 +27,6 @@ PINNING_STRENGTH = 0.5
 """Times the energy scale."""
 TILT = 70.0
 
-STEPS = 200
 STEP_SAMPLES = 2000
 RATE = {"sr": 0.15, "sgd": 0.005}
 SHIFT_FACTOR, SHIFT_POWER = 50.0, 2
@@ -59,6 +58,11 @@ def tilt_after_race(sites: int, D: int) -> float:
     cheap. So it is kept while it gains about 0.001 per site.
     """
     return TILT if sites <= 100 * max(1, 8 / D) else 0.0
+
+
+def steps(sites: int) -> int:
+    """The noise in the gradient of each tensor grows with the whole lattice's variance, and so must the samples."""
+    return max(200, 12 * sites)
 
 
 def power(sites: int) -> float:

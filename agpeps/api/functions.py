@@ -66,7 +66,7 @@ def optimize(
     state: State,
     model: Model,
     *,
-    steps: int | None = 200,
+    steps: int | None = by_rule("12 per site, at least 200"),
     samples: int | None = 2000,
     method: str | None = "sr",
     solver: str | None = "auto",

@@ -50,7 +50,7 @@ class OptimizeOptions(Sampling):
     )
     followers: ClassVar[Mapping[str, tuple[str, ...]]] = {"method": ("rate", "power")}
 
-    steps: Annotated[int, rule(whole(1, limits.STEPS))] = defaults.STEPS
+    steps: Annotated[int | None, rule(whole(1, limits.STEPS))] = None
     samples: Annotated[int, rule(whole(2, limits.SAMPLES))] = defaults.STEP_SAMPLES
     method: Annotated[str, rule(word(*defaults.RATE))] = "sr"
     solver: Annotated[str, rule(word("auto", "minsr", "cg"))] = "auto"
@@ -72,6 +72,7 @@ class OptimizeOptions(Sampling):
         assert size is not None
         is_sr = self.method == "sr"
         return super().rules(model, size) | {
+            "steps": defaults.steps(model.lattice.sites),
             "rate": defaults.RATE[self.method] / (model.energy_scale() if is_sr else 1),
             "power": defaults.power(model.lattice.sites) if is_sr else 2.0,
             # The optimisation gives up the symmetry anyway, so here the tilt costs nothing.
@@ -117,6 +118,7 @@ class OptimizeRun(Run[OptimizeOptions]):
         operations = 30.0 * n * width * (4 if options.in_sample_space(size) or options.method == "sgd" else 200)
         if options.in_sample_space(size):
             operations += n**2 * (width + 100 * size.lattice.sites + n) / probe.team.threads
+        assert options.steps
         sampling = probe.sweeps(size, options, optimising_walkers(options, 1), 1.1 * n * (options.steps + 1))
         return sampling + options.steps * operations / rate
 
@@ -131,7 +133,8 @@ class OptimizeRun(Run[OptimizeOptions]):
     def __init__(self, team: Team, peps: Peps, model: Model, options: OptimizeOptions, seed: int) -> None:
         super().__init__(team, peps, model, options, seed)
         options = self.options
-        assert options.power and options.rate
+        assert options.power and options.rate and options.steps
+        self._steps = options.steps
         self.template = prepared(tilted(peps, model, options.tilt) if options.tilt else peps, model, seed)
         count, chain_seed = (
             optimising_walkers(options, team.comm.size),
@@ -164,7 +167,7 @@ class OptimizeRun(Run[OptimizeOptions]):
 
     @property
     def done(self) -> bool:
-        return len(self.history) >= self.options.steps
+        return len(self.history) >= self._steps
 
     def advance(self) -> None:
         if not self.chains.ready:
@@ -178,7 +181,7 @@ class OptimizeRun(Run[OptimizeOptions]):
     def status(self) -> tuple[float, str]:
         steps_per_sweep = self.chains.count / self.options.samples / 2
         share = (self.chains.sweeps * steps_per_sweep + len(self.history)) / (
-            self.chains.warmup * steps_per_sweep + self.options.steps
+            self.chains.warmup * steps_per_sweep + self._steps
         )
         if not self.history:
             return share, "warming up"

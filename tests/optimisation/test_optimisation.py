@@ -102,6 +102,19 @@ def test_a_step_at_any_power_follows_the_full_sum(power):
     assert np.linalg.norm(after.parameters() - start.parameters() - expected) < 0.1 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("sweeps", [2, 30])
+def test_the_default_shift_follows_the_variance(sweeps):
+    model, options = agpeps.Hubbard(2, 2, electrons=4, U=8), {"steps": 1, "samples": 200, "power": 2, "seed": 1}
+    state = agpeps.simple_update(model, 4, start="neel", dt=0.1, sweeps=sweeps)
+    default = agpeps.optimize(state, model, **options)
+    shift = 50 * 4 * default.info["history"][0]["variance_per_site"] / 200
+    near, far = (
+        np.linalg.norm(agpeps.optimize(state, model, shift=own, **options).parameters() - default.parameters())
+        for own in (shift, 1.2 * shift)
+    )
+    assert near < 0.1 * far
+
+
 def test_samples_after_a_large_step_belong_to_the_new_state():
     model = disordered(2, 2, 2, 1)
     state, options = (
