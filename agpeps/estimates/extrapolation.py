@@ -31,6 +31,8 @@ def extrapolate(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
             slope, _, _ = _line(x, energy, error)
             total = np.hypot(error, slope * x_error)
             slope, value, uncertainty = _line(x, energy, total)
+            if name == "variance" and slope <= 0:  # the states are not yet near one eigenstate
+                continue
             change = _line(x[1:], energy[1:], total[1:])[1] - value
             estimates.append(
                 {

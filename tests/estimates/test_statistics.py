@@ -70,6 +70,8 @@ def test_extrapolation_finds_the_intercept_with_an_error_that_covers_it():
         for D, off in zip((4, 8, 12, 16), noise)
     ]
     assert [estimate["variable"] for estimate in extrapolate(rows)] == ["1/D", "variance"]
+    rising = [row | {"variance_per_site": row["D"]} for row in rows]
+    assert [estimate["variable"] for estimate in extrapolate(rising)] == ["1/D"]
     for estimate in extrapolate(rows):
         assert abs(estimate["energy_per_site"] + 1) < 3 * estimate["energy_per_site_error"] < 1e-3
     assert extrapolate(rows[:2]) == []
