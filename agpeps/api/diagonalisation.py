@@ -74,7 +74,7 @@ def _lowest_level(matrix: Any) -> _Level:
     diagonal = matrix.diagonal().real
     origin = float(diagonal.min())
     matrix.setdiag(diagonal - origin)
-    width = float(scipy.sparse.linalg.norm(matrix, np.inf))
+    width = float(abs(matrix).sum(axis=1).max())
     equal = _EQUAL * width + 1e-14 * abs(origin)
     if matrix.count_nonzero() == np.count_nonzero(diagonal - origin):
         energies = diagonal - origin
