@@ -23,6 +23,8 @@ _BOUNDED_UP_TO = 1.15
 _ROUNDING = {"single": 3e-7, "double": 1e-14}
 """Of a contraction, in units of the largest hop. The diagonal of H is always added up in double precision."""
 _DOUBLE = 2e-15
+_MARGIN = 1.02
+"""Distances of local energies from their mean count as equal within this factor, so that rounding decides nothing."""
 
 
 @dataclass
@@ -127,9 +129,10 @@ class Estimators:
         energy, sampled = found["plain_energy_per_site"], found["variance_per_site"]
         bins, mean = sums.scalars.sums[:, : len(sums.scalars.counts())], energy - sums.origin
         squares = bins[..., _SQUARE] + bins[..., _IMAGINARY] - 2 * mean * bins[..., _ENERGY]
-        # No sample is farther from the mean than the root of its bin's squares. The margin is for rounding.
-        farthest = np.sqrt(np.abs(squares + mean**2 * sums.scalars.counts()).max())
-        reach = 1.02 * farthest + self.energy(sums).resolution
+        squares = np.abs(squares + mean**2 * sums.scalars.counts())
+        # No sample is farther from the mean than the root of its bin's squares.
+        reach = _MARGIN * np.sqrt(squares.max()) + self.energy(sums).resolution
+        sampled *= _without_the_farthest(squares, sums.scalars.counts())
         whole = unsampled_variance(team, sampler, walkers, samples, sites * energy, sites * reach)
         unsampled, error = (part / sites for part in whole)
         return {
@@ -138,6 +141,17 @@ class Estimators:
             "unsampled_variance_per_site": unsampled,
             "unsampled_variance_per_site_error": error,
         }
+
+
+def _without_the_farthest(squares: np.ndarray, counts: np.ndarray) -> float:
+    """What is left of the mean of `squares` [walker, bin] without the bins that lie beyond all other walkers'.
+
+    Those set the reach, so they are within it by luck. Were they counted, the variance would be too high on average.
+    """
+    if len(squares) < 2 or not squares.any():
+        return 1.0
+    kept = squares <= _MARGIN**2 * np.sort(squares.max(axis=1))[-2]
+    return float((squares * kept).sum() / (counts * kept).sum() / (squares.sum() / (counts.sum() * len(squares))))
 
 
 def _largest_hop(model: Model) -> float:
