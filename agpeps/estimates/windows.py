@@ -5,6 +5,7 @@ energy at tau = n dt is the weighted mean of e at the window's two ends, and a m
 of all lengths share their middle.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +25,18 @@ class Point(NamedTuple):
     energy: Units
     maps: Units
     effective_share: float
+    tau: float
+    walked: float
+    """The imaginary time of all walkers together."""
+
+    def energy_error(self, variance: float) -> float:
+        """The scatter of the walkers, and room for one more visit to a configuration of tiny amplitude.
+
+        Such visits are rare, and lower the energy. So a short run that has met none is too high, and scatters too
+        little. A walker stays for about 1 / |e| there, which weights its windows by exp(1) and moves their mean by
+        exp(1) / `walked`. No visit can add more than the whole fall of the energy, which the `variance` of H limits.
+        """
+        return math.hypot(float(self.energy.error()), min(math.e / self.walked, variance * self.tau))
 
 
 @dataclass
@@ -68,4 +81,5 @@ class Windows:
         others = total - shares * means
         pseudo_values = ratios + (1 - shares) / shares * (ratios - others[:, _ENERGY:] / others[:, :1])
         energy, maps = (Units(own, units.shares) for own in (pseudo_values[:, 0], pseudo_values[:, 1:]))
-        return Point(energy, maps, float(total[_WEIGHT] ** 2 / total[_SQUARED_WEIGHT]))
+        tau, walked = self.dt * float(self.lengths[number]), self.dt * self.sums.sweeps * len(self.energies)
+        return Point(energy, maps, float(total[_WEIGHT] ** 2 / total[_SQUARED_WEIGHT]), tau, walked)

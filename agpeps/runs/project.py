@@ -176,14 +176,15 @@ class ProjectRun(Run[ProjectOptions]):
             points.append(point)
         return points
 
-    def _per_site(self, energy: Units) -> tuple[float, float]:
+    def _per_site(self, point: Point) -> tuple[float, float]:
         assert self.centre is not None
-        mean = (self.centre + float(energy.mean())) / self.model.lattice.sites
+        sites = self.model.lattice.sites
+        mean, variance = (self.centre + float(point.energy.mean())) / sites, self.estimators.energy(self.sums).variance
         rounding = self.estimators.rounding(mean, self.chains.accuracy.precision)
-        return mean, max(float(energy.error()) / self.model.lattice.sites, rounding)
+        return mean, max(point.energy_error(sites**2 * variance) / sites, rounding)
 
     def _energy(self) -> tuple[float, float]:
-        return self._per_site(self._curve()[-1].energy)
+        return self._per_site(self._curve()[-1])
 
     def status(self) -> tuple[float, str]:
         total, text, target = float(self._most_rounds), "warming up", self.options.target_error
@@ -222,10 +223,10 @@ class ProjectRun(Run[ProjectOptions]):
         lattice, curve, dt = self.model.lattice, self._curve(), self.fine.dt
         rows = [
             {"tau": float(f"{length * dt:.12g}"), "effective_share": point.effective_share}
-            | dict(zip(("energy_per_site", "energy_per_site_error"), self._per_site(point.energy)))
+            | dict(zip(("energy_per_site", "energy_per_site_error"), self._per_site(point)))
             for length, point in zip(self.fine.lengths, curve)
         ]
-        (mean, error), coarse = self._energy(), self._per_site(self.coarse.point(len(curve) - 1).energy)
+        (mean, error), coarse = self._energy(), self._per_site(self.coarse.point(len(curve) - 1))
         found: Record = {
             "energy_per_site": mean,
             "energy_per_site_error": error,

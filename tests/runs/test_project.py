@@ -115,6 +115,14 @@ def test_error_bars_have_the_right_size_over_many_seeds():
         assert abs(np.mean(scores)) < 0.6
 
 
+def test_a_short_run_allows_for_the_rare_visits_that_it_has_not_met():
+    """This state nearly vanishes on a few configurations, and the scatter of these walkers does not show it."""
+    case = relatives.case("hubbard", 2, 3, 0, 0)
+    state = agpeps.simple_update(case.model, 4, start="neel", sweeps=60, tilt=0)
+    result = agpeps.project(state, case.model, tau=0.4, dt=0.025, samples=3072, walkers=128, seed=48, threads=1)
+    assert 0 < result.energy_per_site - projected(case, state, 0.4)[0] < 2.5 * result.energy_per_site_error
+
+
 def test_an_eigenstate_stays_put():
     case = relatives.case("hubbard", 1, 2, 0, 0)
     state = agpeps.simple_update(case.model, 4, start="neel", dt=1, sweeps=200, tol=0)
