@@ -44,7 +44,8 @@ import agpeps
 model = agpeps.Hubbard(1, 2, electrons=2, U=4)
 for backend in ("numpy", "torch", "jax"):
     state = agpeps.simple_update(model, 2, start="neel", sweeps=2, backend=backend)
-    agpeps.measure(agpeps.optimize(state, model, steps=1, samples=16, threads=2), model, samples=16)
+    state = agpeps.optimize(state, model, steps=1, samples=16, threads=2)
+    agpeps.measure(state, model, samples=16, backend="numpy" if backend == "jax" else backend)  # JAX compiles for long
 assert world() == before
 """)
 

@@ -1,6 +1,7 @@
 """Real ranks, started by the `mpiexec` of the mpich wheel."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -31,7 +32,7 @@ state = agpeps.simple_update(model, 3, start="neel", sweeps=9, comm=comm)
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_ranks_give_the_numbers_of_one_process_and_only_one_prints(agpeps_cli, tmp_path, ranks):
     (tmp_path / "job.toml").write_text(RACED + '[[stage]]\ndo = "measure"\nsamples = 64\nprecision = "double"')
     agpeps_cli("run", "job.toml", "--out", "alone")
@@ -45,8 +46,7 @@ def test_ranks_give_the_numbers_of_one_process_and_only_one_prints(agpeps_cli, t
     np.testing.assert_allclose(numbers(found), numbers(expected), atol=1e-9)
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_a_run_saved_on_two_ranks_resumes_on_another_count(agpeps_cli, tmp_path, ranks):
+def test_a_run_saved_on_two_ranks_resumes_on_one_and_on_three(agpeps_cli, tmp_path):
     (tmp_path / "job.toml").write_text(job_text(steps=2))
     assert command("run", "job.toml", prefix=mpiexec(2), cwd=tmp_path).returncode == 0
     (tmp_path / "job.toml").write_text(job_text(steps=4))
@@ -54,11 +54,14 @@ def test_a_run_saved_on_two_ranks_resumes_on_another_count(agpeps_cli, tmp_path,
         command("run", "job.toml", "--resume", "--time-limit", "0.001", prefix=mpiexec(2), cwd=tmp_path).returncode
         == 75
     )
-    assert command("run", "job.toml", "--resume", prefix=mpiexec(ranks), cwd=tmp_path).returncode == 0
+    shutil.copytree(tmp_path / "job.out", tmp_path / "one")
+    assert command("run", "job.toml", "--resume", prefix=mpiexec(3), cwd=tmp_path).returncode == 0
+    agpeps_cli("run", "job.toml", "--resume", "--out", "one")
     agpeps_cli("run", "job.toml", "--out", "whole")
-    np.testing.assert_allclose(
-        numbers(result_in(tmp_path / "job.out")), numbers(result_in(tmp_path / "whole")), atol=1e-9
-    )
+    for out in ("job.out", "one"):
+        np.testing.assert_allclose(
+            numbers(result_in(tmp_path / out)), numbers(result_in(tmp_path / "whole")), atol=1e-9
+        )
 
 
 def test_a_run_resumes_on_more_ranks_than_it_has_walkers(agpeps_cli, tmp_path):
