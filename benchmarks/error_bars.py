@@ -8,6 +8,7 @@ table says by how much.
 import sys
 import time
 import warnings
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -52,9 +53,10 @@ def trials():
     yield "Hubbard 2x3, 960 samples", agpeps.measure, first, few, summed(hubbard, first)
     truth = {key: value for key, value in summed(tj, second).items() if key != "spin_correlation"}
     yield "t-J 3x3, to a target error", agpeps.measure, second, {"target_error": 0.0025, "walkers": 32}, truth
-    truth = dict(zip(("energy_per_site", "density"), projected(hubbard, first, TAU)))
+    after = cache(partial(projected, hubbard, first))  # a projection may stop short of TAU
+    truth = {"energy_per_site": lambda own: after(own.tau)[0], "density": lambda own: after(own.tau)[1][SITE]}
     options = {"tau": TAU, "dt": DT, "samples": 3072, "walkers": 128}
-    yield "Hubbard 2x3, projected", agpeps.project, first, options, truth | {"density": truth["density"][SITE]}
+    yield "Hubbard 2x3, projected", agpeps.project, first, options, truth
 
 
 def field(results, name):
@@ -63,6 +65,7 @@ def field(results, name):
 
 def row(title, name, results, truth):
     """A line of the table, and whether all is well. n walkers give a bar with the statistics of Student's t."""
+    truth = [truth(own) for own in results] if callable(truth) else truth
     misses, errors = field(results, name) - truth, field(results, f"{name}_error")
     cells, sound = [], True
     for bars in (1, 2, 3):
