@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from agpeps.estimates.statistics import UNITS, Bins
+from agpeps.models.model import Model
 from agpeps.parallel.team import Team
 from agpeps.peps.gauge import likely_states
 from agpeps.sampling import streams
@@ -21,6 +22,11 @@ _SETTLING, _WATCHED = 12, 24
 _LEAST_SAMPLES = 256
 """A shorter run is not worth the cost of the scouts, which is that of some 300 samples."""
 _WAY_OUT = "The error bars do not cover that. Compare states from other starts, and runs with a much longer warmup."
+
+
+def scouting_samples(model: Model, samples: float) -> float:
+    """What the scouts are sure to cost. A sweep without a local energy is half a sample."""
+    return _SCOUTS * (_SETTLING + _WATCHED) * (samples >= _LEAST_SAMPLES and jumps_of(model).has_weak_bonds)
 
 
 def mixing_doubts(team: Team, sampler: Sampler, walkers: Walkers, maps: Bins) -> list[str]:
@@ -82,4 +88,4 @@ def missed_part(team: Team, sampler: Sampler, walkers: Walkers, samples: int) ->
 def _too_rare(seen: np.ndarray, likely: np.ndarray, walkers: int) -> bool:
     """Whether some state of a site was seen far more rarely than the tensors suggest, and not by chance."""
     chance = scipy.special.bdtr((seen * walkers).round().astype(int), walkers, likely.clip(0, 1))
-    return bool(((likely > 0.02) & (seen < likely / 4) & (chance < 0.1 / len(seen))).any())
+    return bool(((likely > 0.02) & (seen < likely / 4) & (chance < 0.01 / len(seen))).any())

@@ -10,7 +10,7 @@ from agpeps.errors import InputError
 from agpeps.estimates import truncation
 from agpeps.estimates.diagnosis import doubts
 from agpeps.estimates.estimators import Estimators, Sums
-from agpeps.estimates.mixing import mixing_doubts
+from agpeps.estimates.mixing import mixing_doubts, scouting_samples
 from agpeps.estimates.observing import Observer
 from agpeps.estimates.statistics import Bins, Series, with_error
 from agpeps.io.container import Tree
@@ -100,6 +100,7 @@ class MeasureRun(Run[MeasureOptions]):
                 max(1.5 * variance / options.target_error**2, FIRST_LOOK * walkers), options.samples or math.inf
             )
         checked = 4 * checked_samples(samples, walkers)  # at the larger chi, a local energy costs some 3 samples
+        checked += round(0.05 * samples + scouting_samples(probe.model, samples))  # with the probes of the variance
         return probe.sweeps(size, options, walkers, samples + checked) + samples * _observing(probe, size, options)
 
     @staticmethod

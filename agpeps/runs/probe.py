@@ -29,7 +29,7 @@ _SWEEP_SHARE = 0.5
 """Of a sample's time. The rest is its local energy."""
 _STEPS_PER_SITE = 30
 """Of a sample without far terms, as `change_costs` counts them."""
-_LEAST_SECONDS = 0.3
+_LEAST_SECONDS = 0.6
 """Of one timing."""
 
 
