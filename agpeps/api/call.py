@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agpeps.api.result import Result
-from agpeps.api.state import State, peps_of, wanted_device
+from agpeps.api.state import State, checked_model, peps_of, wanted_device
 from agpeps.arrays.registry import get_backend
 from agpeps.errors import AccuracyWarning, InputError
 from agpeps.models.model import Model
@@ -62,8 +62,7 @@ def checked_call(
     comm, model = Communicator(given["comm"]), given["model"]
     with comm.guard():
         options = options_class.check({key: given[key] for key in options_class.public_keys()})
-        if not isinstance(model, Model):
-            raise InputError(f"expected a model, such as agpeps.Hubbard(...), not a {type(model).__name__}")
+        model = checked_model(model)
         options.check_against(model)
         peps = None if state is None and can_start else peps_of(state)
         name = given["backend"] or (peps.backend.name if peps else "numpy")

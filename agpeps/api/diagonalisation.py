@@ -9,10 +9,10 @@ import scipy.sparse.linalg
 
 from agpeps.api.result import Result
 from agpeps.api.state import checked_model
-from agpeps.errors import AccuracyWarning, InputError, NumericalError
+from agpeps.errors import AccuracyWarning, NumericalError
 from agpeps.estimates.maps import Maps
 from agpeps.estimates.statistics import Units
-from agpeps.models.lattice import place
+from agpeps.models.lattice import check_reference, place
 from agpeps.models.model import Model
 from agpeps.settings import checked
 
@@ -52,8 +52,7 @@ def exact(model: Model, *, reference: Sequence[int] = (0, 0)) -> Result:
     All error bars are 0. The maps of a degenerate level are the mean over its states. Too large a case is refused.
     """
     site, sites = checked("reference", reference, place), checked_model(model).lattice.sites
-    if site[0] >= model.rows or site[1] >= model.cols:
-        raise InputError(f"reference = {list(site)}: expected [row, col] within {model.lattice}, counted from 0")
+    check_reference(site, model.lattice)
     matrix, configurations = model.to_sparse()
     level, maps, flat = _lowest_level(matrix), Maps(model, site), configurations.reshape(-1, sites)
     parts = (slice(start, start + _CHUNK // sites) for start in range(0, len(flat), _CHUNK // sites))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from agpeps import defaults, limits
-from agpeps.api.state import State, load, peps_of
+from agpeps.api.state import State, checked_model, load, peps_of
 from agpeps.errors import InputError
 from agpeps.io.files import read_text
 from agpeps.jobs.source import Source, located, table, text
@@ -99,8 +99,7 @@ def _read(path: Path, *, with_stages: bool) -> Job:
 
 def python_job(model: Model, stages: Any, state: State | None, keys: dict[str, Any]) -> Job:
     """The job of `agpeps.run`. `keys` are those of the top level. Paths are relative to the current folder."""
-    if not isinstance(model, Model):
-        raise InputError(f"expected a model, such as agpeps.Hubbard(...), not a {type(model).__name__}")
+    checked_model(model)
     if not (isinstance(stages, list | tuple) and stages and all(isinstance(stage, dict) for stage in stages)):
         raise InputError(f'stages = {shown(stages)}: expected a list such as [{{"do": "simple_update", "D": 4}}]')
     source, top = Source(Path("agpeps.run")), _TopLevel.check(keys | {"stage": list(stages)})

@@ -74,6 +74,11 @@ def place(value: Any) -> Place:
     return found[0], found[1]
 
 
+def check_reference(reference: Place, lattice: Lattice) -> None:
+    if reference[0] >= lattice.rows or reference[1] >= lattice.cols:
+        raise InputError(f"reference = {list(reference)}: expected [row, col] within {lattice}, counted from 0")
+
+
 geometry_name = word("square", "triangular")
 
 

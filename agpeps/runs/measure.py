@@ -6,7 +6,6 @@ from functools import partial
 from typing import Annotated, Any, ClassVar
 
 from agpeps import defaults, limits
-from agpeps.errors import InputError
 from agpeps.estimates import truncation
 from agpeps.estimates.diagnosis import doubts
 from agpeps.estimates.estimators import Estimators, Sums
@@ -14,7 +13,7 @@ from agpeps.estimates.mixing import mixing_doubts, scouting_samples
 from agpeps.estimates.observing import Observer
 from agpeps.estimates.statistics import Bins, Series, with_error
 from agpeps.io.container import Tree
-from agpeps.models.lattice import place
+from agpeps.models.lattice import check_reference, place
 from agpeps.models.model import Model
 from agpeps.models.observables import observables, requests
 from agpeps.parallel.team import Team
@@ -53,10 +52,7 @@ class MeasureOptions(Sampling):
         return self.samples or defaults.SAMPLES
 
     def check_against(self, model: Model) -> None:
-        if self.reference[0] >= model.rows or self.reference[1] >= model.cols:
-            raise InputError(
-                f"reference = {list(self.reference)}: expected [row, col] within {model.lattice}, counted from 0"
-            )
+        check_reference(self.reference, model.lattice)
         # Listing the operators refuses those that cannot be measured. The built-in ones all can.
         Observer(
             model, [own for own in observables(model, self.observables, self.reference) if own.own], complex_=False
