@@ -1,8 +1,7 @@
 """Count how often error bars cover the truth: `python benchmarks/error_bars.py [SEEDS]` prints docs/errors.md's table.
 
 The truth is a sum over all configurations, with the Hamiltonians of the tests, which share no code with the sampler.
-It exits with status 1 if an estimate is biased, or if a bar is too small. The variance's bar is known to be, and the
-table says by how much.
+It exits with status 1 if a bar is too small, or if an estimate is biased.
 """
 
 import sys
@@ -74,7 +73,7 @@ def row(title, name, results, truth):
             2 * scipy.stats.t.cdf(bars, results[0].walkers - 1) - 1,
         )
         cells.append(f"{covered / len(results):.1%} ({due:.1%})")
-        sound &= scipy.stats.binom.cdf(covered, len(results), due) > 2e-4 or name == "variance_per_site"
+        sound &= scipy.stats.binom.cdf(covered, len(results), due) > 2e-4
     bias, noise = misses.mean() / errors.mean(), scipy.stats.sem(misses) / errors.mean()
     line = f"| {title} | `{name}` | {' | '.join(cells)} | {bias:+.2f} ± {noise:.2f} |"
     return line, sound and abs(bias) < 4 * noise
