@@ -19,6 +19,8 @@ SETTLED, UNSETTLED = 1e-3, 0.03
 RACE_D = 4
 FINAL_D = 8
 """Starts that the race cannot tell from its leader meet again at up to this D."""
+PLAYOFF_D, PLAYOFF_FROM = 12, 16
+"""Those that the final cannot tell apart meet once more, at the first of these, if the update begins at the second."""
 RACE_SWEEPS = 60
 RACE_WARMUP = 10
 RACE_SAMPLES_PER_WALKER = 12
@@ -50,7 +52,7 @@ def chi(D: int) -> int:
 
 def warmup_chi(chi: int) -> int:
     """At half of chi a sweep costs a quarter, and the weights of configurations are off by some 5%."""
-    return max(chi // 2, 12)
+    return max(min(chi // 2, max(chi // 3, 24)), 12)
 
 
 def tilt_after_race(sites: int, D: int) -> float:
@@ -76,3 +78,8 @@ def warmup(rows: int, cols: int) -> int:
 
 def race_samples(sites: int) -> int:
     return min(max(256, 32768 // sites), 2048)
+
+
+def playoff_samples(sites: int, D: int) -> int:
+    """The dearer the state, the more a wrong start wastes. For the Hubbard model the error bar is about 0.008 / D."""
+    return min(max(256, 512 * D**2 // sites), 8192) if D >= PLAYOFF_FROM else 0

@@ -41,6 +41,7 @@ def lacking_settings(
             "warmup": 10,
             "estimator": "plain",
             "steers": False,
+            "playoff": 0,
             "tol_per_time": 0.0,
             "dt": time_steps,
             "caps": caps,

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from agpeps import defaults
 from agpeps.estimates.statistics import with_error
 from agpeps.io.container import Tree
 from agpeps.parallel.team import Team
@@ -14,7 +15,7 @@ Entry = dict[str, Any]
 _TIE = 1e-7
 """Of the energy scale. Among starts this close the first wins, so that rounding decides nothing."""
 _CLOSE = 3.0
-"""Starts within this many error bars of the leader meet it again in a final."""
+"""Starts within this many error bars of the leader meet it again in the next round."""
 
 
 class Race:
@@ -22,32 +23,38 @@ class Race:
         self,
         team: Team,
         starts: list[str],
-        bonds: tuple[int, int],
+        bonds: tuple[int, ...],
         trial: Callable[[str, int], tuple[Entry, Tree | None]],
         energy_scale: float,
     ) -> None:
-        """`bonds` are the D of the race and of its final. `trial(start, D)` gives an entry and its state."""
-        self.team, self._count, self._bonds, self._trial = team, len(starts), bonds, trial
+        """`bonds` are the D of the rounds, rising. `trial(start, D)` gives an entry and its state."""
+        self.team, self._bonds, self._trial = team, bonds, trial
         self._tie = _TIE * energy_scale
         self.entries: list[Entry] = []
         self.waiting = starts if len(starts) > 1 else []
-        """The starts that have yet to run in the race, or once all have, in its final."""
+        """The starts that have yet to run in the present round."""
         self.leader: Tree | None = None
 
     @property
     def winner(self) -> str | None:
         return next((str(entry["start"]) for entry in self._ranking()), None)
 
+    @property
+    def D(self) -> int:
+        """That of the present round: the next after the last one that the waiting starts ran in."""
+        last = next((entry["D"] for entry in self.entries if entry["start"] == self.waiting[0]), 0)
+        return next(D for D in self._bonds if last < D)
+
     def advance(self) -> None:
-        comm, final = self.team.comm, len(self.entries) == self._count
-        running = self.waiting[: comm.size]
+        comm, D = self.team.comm, self.D
+        running, later = self.waiting[: comm.size], self._bonds[0] < D
         entry, tree = None, None
         if comm.rank < len(running):
             with self.team.alone():
-                entry, tree = self._trial(running[comm.rank], self._bonds[final])
-        finished = [own for own in comm.allgather(entry) if own and not (final and own["energy_per_site"] is None)]
+                entry, tree = self._trial(running[comm.rank], D)
+        finished = [own for own in comm.allgather(entry) if own and not (later and own["energy_per_site"] is None)]
         self.entries = list({own["start"]: own for own in [*self.entries, *finished]}.values())
-        self.waiting = self.waiting[comm.size :] or ([] if final else self._finalists())
+        self.waiting = self.waiting[comm.size :] or self._finalists(D)
         for own in finished:
             if own["start"] == self.winner:
                 self.leader = comm.broadcast(tree, running.index(own["start"]))
@@ -65,16 +72,16 @@ class Race:
         lowest = min((entry["energy_per_site"] for entry in finished), default=0.0)
         return sorted(finished, key=lambda entry: (-entry["D"], round((entry["energy_per_site"] - lowest) / self._tie)))
 
-    def _finalists(self) -> list[str]:
-        """The leader and those close to it, if there are any, and a larger D can tell them apart."""
-        ranking, (small, large) = self._ranking(), self._bonds
+    def _finalists(self, D: int) -> list[str]:
+        """The leader of the round at D and those close to it, if there are any, and another round follows."""
+        ranking = [entry for entry in self._ranking() if entry["D"] == D]
         close = [
             entry["start"]
             for entry in ranking
             if entry["energy_per_site"] - ranking[0]["energy_per_site"]
             < _CLOSE * math.hypot(entry["energy_per_site_error"], ranking[0]["energy_per_site_error"])
         ]
-        return close if len(close) > 1 and large > small else []
+        return close if len(close) > 1 and self._bonds[-1] > D else []
 
 
 def race_line(entries: list[Entry]) -> str:
@@ -83,6 +90,8 @@ def race_line(entries: list[Entry]) -> str:
     def words(entry: Entry) -> str:
         energy = entry["energy_per_site"]
         found = "no weight" if energy is None else with_error(energy, entry["energy_per_site_error"])
-        return f"{entry['start']} {found}{' in the final' * (entry.get('D', 0) > first)}"
+        D = entry.get("D", 0)
+        where = " in the playoff" if D > defaults.FINAL_D else " in the final" * (first < D)
+        return f"{entry['start']} {found}{where}"
 
     return ", ".join(map(words, entries))

@@ -29,8 +29,8 @@ from agpeps.runs.run import Record, Run
 from agpeps.sampling.footprint import Size
 from agpeps.settings import one_or_more, real, rule, whole, word
 
-_RACE_SHARE = 0.4
-"""Of the time, at a small D."""
+_RACE_SHARE, _PLAYOFF_SHARE = 0.4, 0.6
+"""Of the time: at a small D, and where there is a playoff."""
 
 
 def _symmetry(value: Any) -> str:
@@ -40,7 +40,7 @@ def _symmetry(value: Any) -> str:
 class SimpleUpdateOptions(Sampling):
     """The options for sampling apply to the race of the starts."""
 
-    unlisted: ClassVar = Sampling.unlisted | {"caps", "estimator", "steers", "tol_per_time"}
+    unlisted: ClassVar = Sampling.unlisted | {"caps", "estimator", "playoff", "steers", "tol_per_time"}
 
     D: Annotated[tuple[int, ...], rule(one_or_more(whole(1, limits.D)))]
     start: Annotated[tuple[str, ...] | None, rule(one_or_more(word("race", *starts.PATTERNS)))] = None
@@ -57,6 +57,8 @@ class SimpleUpdateOptions(Sampling):
     caps: tuple[int, ...] | None = None
     """The most passes at each time step."""
     estimator: str = "auto"
+    playoff: int | None = None
+    """The samples of each start in the race's last round. With 0 there is none."""
     steers: bool = True
     tol_per_time: float | None = None
     """A second bound on the change of the weights. With 0 there is none."""
@@ -92,6 +94,7 @@ class SimpleUpdateOptions(Sampling):
             "walkers": defaults.race_samples(model.lattice.sites) // defaults.RACE_SAMPLES_PER_WALKER,
             "warmup": defaults.RACE_WARMUP,
             "warmup_chi": 0,
+            "playoff": defaults.playoff_samples(model.lattice.sites, self.D[0]),
         }
 
     def phases(self, *, pinned: bool) -> list[Phase]:
@@ -99,11 +102,16 @@ class SimpleUpdateOptions(Sampling):
         return schedule(self.D, self.dt, self.caps, pinned=pinned)
 
     @property
-    def race_bonds(self) -> tuple[int, int]:
-        """The D of the race, and that of its final."""
-        return min(self.D[0], defaults.RACE_D), min(self.D[0], defaults.FINAL_D)
+    def race_bonds(self) -> tuple[int, ...]:
+        """The D of the race, and those of its final and its playoff, if it has them."""
+        bonds = {min(self.D[0], D) for D in (defaults.RACE_D, defaults.FINAL_D)}
+        return (*sorted(bonds), *[defaults.PLAYOFF_D] * bool(self.playoff))
 
     def race_phases(self, model: Model, D: int, *, pinned: bool) -> list[Phase]:
+        """Only in the playoff does each start go through all time steps."""
+        if D == defaults.PLAYOFF_D:
+            assert self.dt and self.caps
+            return schedule([D], self.dt, self.caps, pinned=pinned)
         sweeps = min(self.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
         dt = max([defaults.TIME_STEPS[0] / model.energy_scale(), *(self.dt or ())])
         return schedule([D], [dt], [sweeps], pinned=pinned)
@@ -159,10 +167,14 @@ def entrants(options: SimpleUpdateOptions, pinned: Model, *, continues: bool) ->
     return list(dict.fromkeys(options.start or ()))
 
 
-def race_measurement(options: SimpleUpdateOptions, model: Model) -> MeasureOptions:
-    shared = ("chi", "precision", "compression", "sectors", "walkers", "warmup", "warmup_chi", "estimator")
-    own = MeasureOptions.check({"samples": defaults.race_samples(model.lattice.sites)})
-    return own.keeping({key: getattr(options, key) for key in shared})
+def race_measurement(options: SimpleUpdateOptions, model: Model, D: int) -> MeasureOptions:
+    """The playoff is long, so but for what the user names it is a usual measurement, at a smaller chi."""
+    keys = {"chi", "precision", "compression", "sectors", "walkers", "warmup", "warmup_chi", "estimator"}
+    samples, shared = defaults.race_samples(model.lattice.sites), {key: getattr(options, key) for key in keys}
+    if D == defaults.PLAYOFF_D and options.playoff:
+        named = {key: shared[key] for key in keys & options.model_fields_set}
+        samples, shared = options.playoff, {"chi": 2 * D} | named
+    return MeasureOptions.check({"samples": samples}).keeping(shared)
 
 
 class SimpleUpdateRun(Run[SimpleUpdateOptions]):
@@ -195,11 +207,10 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         model, total = probe.model, 0.0
         pinned = pinned_model(model, options)
         phases, count = options.phases(pinned=pinned is not model), len(entrants(options, pinned, continues=bool(size)))
-        small, large = options.race_bonds
-        for D, runs in ({large: 2} | {small: count}).items() if count > 1 else ():  # a final usually has two starts
-            raced = expected_size(model, D)
+        for D, runs in zip(options.race_bonds if count > 1 else (), (count, 2, 2)):  # later rounds usually have two
+            raced = expected_size(model, D)._replace(spin_on_bonds=D == defaults.PLAYOFF_D and not options.tilt)
             phases += options.race_phases(model, D, pinned=pinned is not model) * runs
-            total += runs * MeasureRun.seconds(probe, raced, race_measurement(options, model).settled(model, raced))
+            total += runs * MeasureRun.seconds(probe, raced, race_measurement(options, model, D).settled(model, raced))
         symmetry = "U1U1" if _keeps_spin_symmetry(model, size, options)[1] else "U1"
         return total + sum(phase.sweeps * probe.evolved(phase.D, symmetry)[1] for phase in phases)
 
@@ -215,7 +226,7 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         self.phases = self.options.phases(pinned=self.pinned is not model)
         if peps and not self.patterns:
             options.check_goes_on_from(peps.symmetry)
-        self.race = Race(team, self.patterns, options.race_bonds, self._try, model.energy_scale())
+        self.race = Race(team, self.patterns, self.options.race_bonds, self._try, model.energy_scale())
         self.position = Position()
         self._kept: WeightedPeps | None = None
         """The state after the last whole piece."""
@@ -276,7 +287,8 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
     def _try(self, pattern: str, D: int) -> tuple[Entry, Tree | None]:
         """Evolve one start at a small D and measure it. One that ends with no weight in the sector drops out.
 
-        Patterns are tilted for that, unless the user chose, or a random start would win by its axis alone.
+        Patterns are tilted for that, unless the user chose, or a random start would win by its axis alone. In a playoff
+        without that start, they are tilted only if the winner will be.
         """
         entry: Entry = {"start": pattern, "D": D, "energy_per_site": None, "energy_per_site_error": None}
         options, phases = self.options, self.options.race_phases(self.model, D, pinned=self.pinned is not self.model)
@@ -285,10 +297,8 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
             while not evolution.done:
                 self.team.poll()
                 evolution.advance()
-            peps = self._finished(
-                evolution.state, options.tilt if "tilt" in options.model_fields_set else defaults.TILT
-            )
-            run = MeasureRun(self.team, peps, self.model, race_measurement(options, self.model), self.seed)
+            peps = self._finished(evolution.state, self._race_tilt(D))
+            run = MeasureRun(self.team, peps, self.model, race_measurement(options, self.model, D), self.seed)
             while not run.done:
                 run.advance()
         except NumericalError:
@@ -296,10 +306,20 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         found = {"energy_per_site": run.energy().mean, "energy_per_site_error": run.energy().error}
         return entry | found, peps_to_tree(evolution.state.bare())
 
+    def _race_tilt(self, D: int) -> float | None:
+        has_random = any(own["start"] == "random" and own["D"] >= defaults.FINAL_D for own in self.race.entries)
+        is_own = "tilt" in self.options.model_fields_set or (D == defaults.PLAYOFF_D and not has_random)
+        return self.options.tilt if is_own else defaults.TILT
+
     def status(self) -> tuple[float, str]:
-        before = _RACE_SHARE / (1 + (max(self.options.D) / 12) ** 2) if len(self.patterns) > 1 else 0.0
+        short = _RACE_SHARE / (1 + (max(self.options.D) / 12) ** 2) if len(self.patterns) > 1 else 0.0
+        played = sum(own["D"] == defaults.PLAYOFF_D for own in self.race.entries)
+        before = _PLAYOFF_SHARE if played else short
         if self.race.waiting:
-            return before * len(self.race.entries) / len(self.patterns), f"racing {self.race.waiting[0]}"
+            share = (
+                played / (played + len(self.race.waiting)) if played else len(self.race.entries) / len(self.patterns)
+            )
+            return before * share, f"racing {self.race.waiting[0]} at D = {self.race.D}"
         phase = self.phases[min(self.position.phase, len(self.phases) - 1)]
         text = f"D {phase.D}  dt {phase.dt:g}  pass {self.position.sweeps}{'  pinned' if phase.pinned else ''}"
         return before + (1 - before) * self.position.share_of(self.phases), text
