@@ -76,6 +76,13 @@ def warmup(rows: int, cols: int) -> int:
     return max(30, 3 * max(rows, cols))
 
 
+def target_samples(sites: int) -> int:
+    """The most that the walkers of a run with a target error are planned for. An error per site takes fewer samples on
+    a larger lattice, where many walkers would spend most of the run warming up.
+    """
+    return 400_000 // sites
+
+
 def race_samples(sites: int) -> int:
     return min(max(256, 32768 // sites), 2048)
 

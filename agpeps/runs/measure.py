@@ -28,6 +28,8 @@ from agpeps.sampling.footprint import Size
 from agpeps.sampling.walkers import Pace, default_walkers, walk_soundly
 from agpeps.settings import rule, whole
 
+_STEADY_WALKERS = 24
+"""With fewer, a run would too often meet its target because its error bar is small by chance."""
 _OPERATOR_BYTES = 1500
 """What listing the strings of one built-in operator takes."""
 
@@ -62,7 +64,9 @@ class MeasureOptions(Sampling):
 def measuring_walkers(options: MeasureOptions, model: Model, ranks: int) -> int:
     """Many walkers fill the batches and steady the error bar, but each needs its own warm-up."""
     sweeps = 2 * defaults.warmup(*model.lattice)
-    planned = defaults.SAMPLES if options.target_error else options.planned_samples
+    planned = options.planned_samples
+    if options.target_error:
+        planned = min(defaults.SAMPLES, max(defaults.target_samples(model.lattice.sites), _STEADY_WALKERS * sweeps))
     most = max(32, 8192 // model.lattice.sites)
     return options.walkers or default_walkers(
         min(planned, options.samples or planned), sweeps, ranks, least=16, most=min(most, 512)

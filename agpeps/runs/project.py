@@ -71,9 +71,10 @@ class ProjectOptions(Sampling):
         assert self.tau and self.dt
         return math.ceil(self.tau / (_COARSER * self.dt) - 1e-9)
 
-    def walker_count(self, ranks: int) -> int:
+    def walker_count(self, model: Model, ranks: int) -> int:
         planned = self.samples or defaults.PROJECTION_SAMPLES
-        planned = min(planned, defaults.PROJECTION_SAMPLES // 4) if self.target_error else planned
+        if self.target_error:
+            planned = min(planned, defaults.PROJECTION_SAMPLES // 4, defaults.target_samples(model.lattice.sites))
         return self.walkers or default_walkers(max(planned, 16), _SWEEPS_PER_WALKER, ranks, least=16, most=512)
 
 
@@ -83,7 +84,7 @@ class ProjectRun(Run[ProjectOptions]):
 
     @classmethod
     def need(cls, team: Team, model: Model, size: Size, options: ProjectOptions) -> Need:
-        walkers, accuracy = options.walker_count(team.comm.size), options.accuracy(size.D)
+        walkers, accuracy = options.walker_count(model, team.comm.size), options.accuracy(size.D)
         sampling = contraction_need(team, size, accuracy, walkers, changes=bool(model.far_terms))
         check = contraction_need(team, size, truncation.finer(accuracy), checked_samples(limits.SAMPLES, walkers))
         held = max(walkers, 128) * (400.0 + 200 * options.rounds) * (size.lattice.sites + 10)
@@ -91,7 +92,7 @@ class ProjectRun(Run[ProjectOptions]):
 
     @classmethod
     def seconds(cls, probe: Probe, size: Size, options: ProjectOptions) -> float:
-        walkers, samples = options.walker_count(1), float(options.samples or math.inf)
+        walkers, samples = options.walker_count(probe.model, 1), float(options.samples or math.inf)
         if options.target_error:
             assert options.dt
             variance = probe.timing(size, options.accuracy(size.D), walkers).variance
@@ -108,7 +109,7 @@ class ProjectRun(Run[ProjectOptions]):
 
     def __init__(self, team: Team, peps: Peps, model: Model, options: ProjectOptions, seed: int) -> None:
         super().__init__(team, peps, model, options, seed)
-        options, count = self.options, self.options.walker_count(team.comm.size)
+        options, count = self.options, self.options.walker_count(model, team.comm.size)
         goal = options.samples or limits.SAMPLES, options.target_error
         self.chains = Chains(team, peps, model, options, count, streams.child_seed(seed, streams.PROJECTION, 0), goal)
         self._on_site = model.site_observables()

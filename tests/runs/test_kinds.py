@@ -4,11 +4,14 @@ import json
 from typing import Annotated
 
 import numpy as np
+import pytest
 from support import job_text, result_in
 
 import agpeps
+from agpeps import defaults
 from agpeps.api.call import started
 from agpeps.runs.kinds import KINDS
+from agpeps.runs.measure import MeasureOptions, measuring_walkers
 from agpeps.runs.memory import Need
 from agpeps.runs.options import Sampling
 from agpeps.runs.run import Run
@@ -81,3 +84,13 @@ def test_a_new_kind_gets_keys_checks_estimate_progress_and_checkpoints(agpeps_cl
     arguments = dict.fromkeys([*HalvingOptions.public_keys(), "comm", "backend", "device"]) | {"model": before.model}
     with started(HalvingRun, before, arguments | {"times": 2}) as run:
         np.testing.assert_array_equal(run.finish()[0].parameters(), after.parameters())
+
+
+@pytest.mark.parametrize("side", [4, 8, 12, 16, 32])
+def test_a_target_error_on_a_large_lattice_is_not_spent_on_warming_up(side):
+    """A variance of 0.03 per site is usual, and a sweep of the warm-up costs about a fifth of a sample."""
+    model, target = agpeps.Hubbard(side, side, electrons=side**2, U=8), 0.0002
+    walkers = measuring_walkers(MeasureOptions.check({"target_error": target}), model, 1)
+    samples = 0.03 / side**2 / target**2
+    assert walkers >= 24
+    assert walkers == 24 or walkers * defaults.warmup(side, side) / 5 < 0.07 * samples
