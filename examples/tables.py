@@ -1,6 +1,7 @@
 """Write the tables of docs/validation.md and docs/models.md: `python examples/tables.py [OUTPUT_FOLDER ...]`.
 
 The energies in each folder's result.json replace those of its job in results.json, from which the tables are made.
+The maps of the full-size jobs go to paper/full/maps.
 """
 
 import json
@@ -22,10 +23,12 @@ PAPER = {
     "4x4_14_sr_D8": {8: -0.62314},
     "4x4_14_sr_D12": {12: -0.63159},
     "6x6_32_su": {4: -0.5786, 8: -0.6312, 12: -0.6423},
+    "6x6_32_su_D20": {20: -0.6477},
     "6x6_32_sr_D4": {4: -0.6007},
     "6x6_32_sr_D6": {6: -0.6309},
     "6x6_32_sr_D8": {8: -0.6415},
     "4x16_56_su": {4: -0.6120, 8: -0.6621, 12: -0.6742},
+    "4x16_56_su_D20": {20: -0.6809},
     "4x16_56_sr_D4": {4: -0.63383},
     "4x16_56_sr_D6": {6: -0.66062},
     "8x8_56_su": {20: -0.6975},
@@ -33,6 +36,15 @@ PAPER = {
     "8x16_112_stripes": {8: None},
     "12x16_168_stripes": {8: None},
     "16x16_224_stripes": {8: None},
+}
+# The jobs in paper/full. The paper has most of these in figures alone.
+FULL_SIZE = {
+    "8x8_56_su_D20": {20: -0.6975},
+    "8x16_120_su_scan": {8: None, 12: None, 16: None},
+    "8x16_120_su_D24": {24: -0.60176},
+    "8x16_112_stripes_D16": {16: None},
+    "12x16_168_stripes_D16": {16: None},
+    "16x16_224_su_D20": {20: None},
 }
 # The lowest variational DMRG energies of that paper; for 8x16 from github.com/hczhai/2d-hubbard-dmrg-2024.
 DMRG = {
@@ -42,6 +54,7 @@ DMRG = {
     "4x16_56": -0.68537,
     "8x8_56": -0.69840,
     "8x16_112": -0.71250,
+    "8x16_120": -0.60137,
 }
 
 
@@ -72,7 +85,8 @@ EXACT = {
 }
 ALLOWED = {"su": 0.003, "sr": 0.0015}
 KEPT = ("label", "method", "D", "chi", "samples", "energy_per_site", "energy_per_site_error", "core_seconds")
-FROM_STAGE = ("energy_shift", "energy_shift_error", "tau", "time_step_bias", "time_step_bias_error", "peak_memory")
+FROM_STAGE = ("energy_shift", "energy_shift_error", "tau", "time_step_bias", "time_step_bias_error")
+MAPS = ("density", "density_error", "sz", "sz_error", "stripe_wavelength", "stripe_wavelength_error")
 
 
 def kept(result):
@@ -81,7 +95,20 @@ def kept(result):
     for found in result["energies"]:
         own, done = stages[done : found["stage"]], found["stage"]
         cost = {"cpu_seconds": sum(stage["cpu_seconds"] for stage in own)}
+        cost["peak_memory"] = max(stage["peak_memory"] for stage in own)
         yield {key: found[key] for key in KEPT} | cost | {key: own[-1][key] for key in FROM_STAGE if key in own[-1]}
+
+
+def maps(result):
+    """Those of each measurement, rounded, as JSON with a line for each quantity."""
+    entries = []
+    for found in result["energies"]:
+        stage = result["stages"][found["stage"] - 1]
+        fields = {key: found[key] for key in ("label", "method", "D", "energy_per_site", "energy_per_site_error")}
+        fields |= {key: stage[key] and np.round(stage[key], 4).tolist() for key in MAPS}
+        fields["stripe_direction"] = stage["stripe_direction"]
+        entries.append(",\n".join(f' "{key}": {json.dumps(own, separators=",:")}' for key, own in fields.items()))
+    return "[{\n" + "\n}, {\n".join(entries) + "\n}]\n"
 
 
 def cost(found, unit, digits):
@@ -110,11 +137,34 @@ def row(job, D, found):
     return f"| {lattice}, {electrons} | {method} | {D} | {ours} | {paper or ''} | {verdict} | {dmrg or ''} | {hours} |"
 
 
-def paper_table(results):
-    lines = []
-    for job, bonds in PAPER.items():
+def full_size_row(job, D, found):
+    lattice, electrons = job.split("_")[:2]
+    method, ours, shift, chi, hours, memory = "SU", "not run", "", "", "", ""
+    if found:
+        method = ", ".join(filter(None, [method, found["label"] * ("stripes" in job)]))
+        method += ", projected" * found["method"].endswith("projected")
+        ours, shift = energy(found, 5), f"{found['energy_shift']:+.5f} ± {max(found['energy_shift_error'], 1e-5):.5f}"
+        chi, hours, memory = found["chi"], cost(found, 3600, 2), f"{found['peak_memory'] / 2**30:.1f}"
+    published = FULL_SIZE[job][D] or "", DMRG.get(f"{lattice}_{electrons}", "")
+    cells = f"{lattice}, {electrons}", method, D, ours, *published, chi, shift, hours, memory
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def measurements(results, jobs):
+    """Yield each job, D and what was found there, which is None if it has not run."""
+    for job, bonds in jobs.items():
         for D in bonds:
-            lines += [row(job, D, found) for found in [own for own in results.get(job, ()) if own["D"] == D] or [None]]
+            for found in [own for own in results.get(job, ()) if own["D"] == D] or [None]:
+                yield job, D, found
+
+
+def full_size_table(results):
+    header = "| Lattice, electrons | State | D | agpeps | Paper | DMRG | chi | A larger chi adds | Core-hours | GiB |"
+    return header, [full_size_row(*own) for own in measurements(results, FULL_SIZE)]
+
+
+def paper_table(results):
+    lines = [row(*own) for own in measurements(results, PAPER)]
     return "| Lattice, electrons | Method | D | agpeps | Paper | Above the paper | DMRG | Core-hours |", lines
 
 
@@ -130,7 +180,8 @@ def models_table(results):
 
 def tables(results):
     """Yield each page, the first line of its table, and the whole table."""
-    for page, (header, lines) in {"validation.md": paper_table(results), "models.md": models_table(results)}.items():
+    for page, table in ("validation.md", full_size_table), ("validation.md", paper_table), ("models.md", models_table):
+        header, lines = table(results)
         rule = "|---" * (header.count("|") - 1) + "|"
         yield HERE.parent / "docs" / page, header, "\n".join([header, rule, *lines, ""])
 
@@ -139,7 +190,10 @@ if __name__ == "__main__":
     path = HERE / "results.json"
     results = json.loads(path.read_text())
     for folder in map(Path, sys.argv[1:]):
-        results[folder.stem] = list(kept(json.loads((folder / "result.json").read_text())))
+        result = json.loads((folder / "result.json").read_text())
+        results[folder.stem] = list(kept(result))
+        if folder.stem in FULL_SIZE:
+            (HERE / "paper" / "full" / "maps" / f"{folder.stem}.json").write_text(maps(result))
     path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
     for page, header, table in tables(results):
         page.write_text(re.sub(re.escape(header) + r"\n(\|.*\n)*", table, page.read_text()))

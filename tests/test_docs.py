@@ -160,7 +160,9 @@ def test_the_tables_are_those_that_the_results_give():
     results = json.loads((script["HERE"] / "results.json").read_text())
     for page, _, table in script["tables"](results):
         assert table in page.read_text()
-    assert {*script["PAPER"], *script["EXACT"]} <= {path.stem for path in ROOT.glob("examples/*/*.toml")}
+    assert {*script["PAPER"], *script["FULL_SIZE"], *script["EXACT"]} <= {
+        own.stem for own in ROOT.glob("examples/**/*.toml")
+    }
 
 
 def test_the_example_of_an_own_model_nears_the_exact_energy(tmp_path):

@@ -1,5 +1,6 @@
 """What every run that samples does before its first sample, and after its last."""
 
+import math
 from typing import Any
 
 from agpeps import defaults
@@ -25,6 +26,11 @@ def next_look(done: int, most: int) -> int:
     while look < done:
         look += look // 4 + 1
     return min(look, most)
+
+
+def last_look(done: int, most: int, error: float, target: float) -> int:
+    """The look at which a run will probably end, if it has this `error` bar by now."""
+    return next_look(math.ceil(min(most, done * max(1, error / target) ** 2)), most)
 
 
 def checked_samples(samples: float, walkers: int) -> int:

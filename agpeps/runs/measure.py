@@ -18,7 +18,7 @@ from agpeps.models.model import Model
 from agpeps.models.observables import observables, requests
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
-from agpeps.runs.chains import FIRST_LOOK, Chains, checked_samples, next_look
+from agpeps.runs.chains import FIRST_LOOK, Chains, checked_samples, last_look, next_look
 from agpeps.runs.memory import Need, contraction_need, element_bytes
 from agpeps.runs.options import Positive, Sampling
 from agpeps.runs.probe import Probe, seconds
@@ -168,7 +168,7 @@ class MeasureRun(Run[MeasureOptions]):
             series = self.energy()
             text = f"E/site {with_error(series.mean, series.error)}"
             if target:
-                total = min(self._most_sweeps, max(sweeps, sweeps * (series.error / target) ** 2))
+                total = last_look(sweeps, self._most_sweeps, series.error, target)
         warmup = self.chains.warmup / 2  # a sweep without a local energy takes half the time
         return min(1.0, (min(self.chains.sweeps / 2, warmup) + sweeps) / (warmup + total)), text
 

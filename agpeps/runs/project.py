@@ -23,7 +23,7 @@ from agpeps.io.container import Tree
 from agpeps.models.model import Model
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
-from agpeps.runs.chains import Chains, checked_samples, next_look
+from agpeps.runs.chains import Chains, checked_samples, last_look, next_look
 from agpeps.runs.memory import Need, contraction_need
 from agpeps.runs.options import Positive, Sampling
 from agpeps.runs.probe import Probe
@@ -194,7 +194,7 @@ class ProjectRun(Run[ProjectOptions]):
         if self._counted > 0:
             mean, error = self._energy()
             text = f"E/site {with_error(mean, error)}"
-            total = min(self._most_rounds, self._counted * max(1, (error / target) ** 2)) if target else total
+            total = last_look(self._counted, self._most_rounds, error, target) if target else total
         warmup = 1 / (2 * (_COARSER + 1))  # in rounds: a sweep without a local energy takes half the time
         done = warmup * self.chains.sweeps + self.options.rounds + self._counted
         return min(1.0, done / (warmup * self.chains.warmup + self.options.rounds + total)), text

@@ -10,6 +10,7 @@ from support import job_text, result_in
 import agpeps
 from agpeps import defaults
 from agpeps.api.call import started
+from agpeps.runs.chains import last_look
 from agpeps.runs.kinds import KINDS
 from agpeps.runs.measure import MeasureOptions, measuring_walkers
 from agpeps.runs.memory import Need
@@ -94,3 +95,9 @@ def test_a_target_error_on_a_large_lattice_is_not_spent_on_warming_up(side):
     samples = 0.03 / side**2 / target**2
     assert walkers >= 24
     assert walkers == 24 or walkers * defaults.warmup(side, side) / 5 < 0.07 * samples
+
+
+@pytest.mark.parametrize(("done", "error", "end"), [(44, 0.9, 54), (43, 0.9, 43), (20, 1.3, 34), (20, 1e100, 1000)])
+def test_progress_counts_up_to_the_look_at_which_a_target_can_be_met(done, error, end):
+    """The looks are after 16, 21, 27, 34, 43 and 54 sweeps."""
+    assert last_look(done, 1000, error, 1.0) == end
