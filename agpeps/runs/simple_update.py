@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import model_validator
 
@@ -101,21 +101,6 @@ class SimpleUpdateOptions(Sampling):
         assert self.dt and self.caps
         return schedule(self.D, self.dt, self.caps, pinned=pinned)
 
-    @property
-    def race_bonds(self) -> tuple[int, ...]:
-        """The D of the race, and those of its final and its playoff, if it has them."""
-        bonds = {min(self.D[0], D) for D in (defaults.RACE_D, defaults.FINAL_D)}
-        return (*sorted(bonds), *[defaults.PLAYOFF_D] * bool(self.playoff))
-
-    def race_phases(self, model: Model, D: int, *, pinned: bool) -> list[Phase]:
-        """Only in the playoff does each start go through all time steps."""
-        if D == defaults.PLAYOFF_D:
-            assert self.dt and self.caps
-            return schedule([D], self.dt, self.caps, pinned=pinned)
-        sweeps = min(self.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
-        dt = max([defaults.TIME_STEPS[0] / model.energy_scale(), *(self.dt or ())])
-        return schedule([D], [dt], [sweeps], pinned=pinned)
-
     def check_against(self, model: Model) -> None:
         check_tilt(self.tilt, model)
         for name in ("pinning_mu", "pinning_h"):
@@ -167,14 +152,35 @@ def entrants(options: SimpleUpdateOptions, pinned: Model, *, continues: bool) ->
     return list(dict.fromkeys(options.start or ()))
 
 
-def race_measurement(options: SimpleUpdateOptions, model: Model, D: int) -> MeasureOptions:
-    """The playoff is long, so but for what the user names it is a usual measurement, at a smaller chi."""
+class Round(NamedTuple):
+    """How each start is evolved and measured in one round of the race."""
+
+    phases: list[Phase]
+    measurement: MeasureOptions
+    is_playoff: bool = False
+
+
+def race_rounds(options: SimpleUpdateOptions, model: Model, *, pinned: bool) -> dict[int, Round]:
+    """By rising D: the first round, then the final and the playoff, if the race has them.
+
+    The first two are short. The playoff has all time steps and, but for what the user names, a usual measurement at a
+    smaller chi.
+    """
     keys = {"chi", "precision", "compression", "sectors", "walkers", "warmup", "warmup_chi", "estimator"}
-    samples, shared = defaults.race_samples(model.lattice.sites), {key: getattr(options, key) for key in keys}
-    if D == defaults.PLAYOFF_D and options.playoff:
-        named = {key: shared[key] for key in keys & options.model_fields_set}
-        samples, shared = options.playoff, {"chi": 2 * D} | named
-    return MeasureOptions.check({"samples": samples}).keeping(shared)
+
+    def measurement(samples: int, taken: set[str], **own: int) -> MeasureOptions:
+        return MeasureOptions.check({"samples": samples}).keeping(own | {key: getattr(options, key) for key in taken})
+
+    sweeps = min(options.sweeps or defaults.RACE_SWEEPS, defaults.RACE_SWEEPS)
+    dt = max([defaults.TIME_STEPS[0] / model.energy_scale(), *(options.dt or ())])
+    short = measurement(defaults.race_samples(model.lattice.sites), keys)
+    bonds = sorted({min(options.D[0], D) for D in (defaults.RACE_D, defaults.FINAL_D)})
+    rounds = {D: Round(schedule([D], [dt], [sweeps], pinned=pinned), short) for D in bonds}
+    if options.playoff:
+        D = defaults.PLAYOFF_D
+        phases = options.model_copy(update={"D": (D,)}).phases(pinned=pinned)
+        rounds[D] = Round(phases, measurement(options.playoff, keys & options.model_fields_set, chi=2 * D), True)
+    return rounds
 
 
 class SimpleUpdateRun(Run[SimpleUpdateOptions]):
@@ -207,10 +213,11 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         model, total = probe.model, 0.0
         pinned = pinned_model(model, options)
         phases, count = options.phases(pinned=pinned is not model), len(entrants(options, pinned, continues=bool(size)))
-        for D, runs in zip(options.race_bonds if count > 1 else (), (count, 2, 2)):  # later rounds usually have two
-            raced = expected_size(model, D)._replace(spin_on_bonds=D == defaults.PLAYOFF_D and not options.tilt)
-            phases += options.race_phases(model, D, pinned=pinned is not model) * runs
-            total += runs * MeasureRun.seconds(probe, raced, race_measurement(options, model, D).settled(model, raced))
+        rounds = race_rounds(options, model, pinned=pinned is not model) if count > 1 else {}
+        for (D, own), runs in zip(rounds.items(), (count, 2, 2)):  # later rounds usually have two
+            raced = expected_size(model, D, "U1U1" if own.is_playoff and not options.tilt else "U1")
+            phases += own.phases * runs
+            total += runs * MeasureRun.seconds(probe, raced, own.measurement.settled(model, raced))
         symmetry = "U1U1" if _keeps_spin_symmetry(model, size, options)[1] else "U1"
         return total + sum(phase.sweeps * probe.evolved(phase.D, symmetry)[1] for phase in phases)
 
@@ -226,7 +233,8 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         self.phases = self.options.phases(pinned=self.pinned is not model)
         if peps and not self.patterns:
             options.check_goes_on_from(peps.symmetry)
-        self.race = Race(team, self.patterns, self.options.race_bonds, self._try, model.energy_scale())
+        self.rounds = race_rounds(self.options, model, pinned=self.pinned is not model)
+        self.race = Race(team, self.patterns, tuple(self.rounds), self._try, model.energy_scale())
         self.position = Position()
         self._kept: WeightedPeps | None = None
         """The state after the last whole piece."""
@@ -291,14 +299,14 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         without that start, they are tilted only if the winner will be.
         """
         entry: Entry = {"start": pattern, "D": D, "energy_per_site": None, "energy_per_site_error": None}
-        options, phases = self.options, self.options.race_phases(self.model, D, pinned=self.pinned is not self.model)
+        phases, measurement, is_playoff = self.rounds[D]
         try:
             evolution = self._evolve(self._from_pattern(pattern), phases, Position(drift_reported=True))
             while not evolution.done:
                 self.team.poll()
                 evolution.advance()
-            peps = self._finished(evolution.state, self._race_tilt(D))
-            run = MeasureRun(self.team, peps, self.model, race_measurement(options, self.model, D), self.seed)
+            peps = self._finished(evolution.state, self._race_tilt(is_playoff))
+            run = MeasureRun(self.team, peps, self.model, measurement, self.seed)
             while not run.done:
                 run.advance()
         except NumericalError:
@@ -306,14 +314,14 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         found = {"energy_per_site": run.energy().mean, "energy_per_site_error": run.energy().error}
         return entry | found, peps_to_tree(evolution.state.bare())
 
-    def _race_tilt(self, D: int) -> float | None:
+    def _race_tilt(self, is_playoff: bool) -> float | None:
         has_random = any(own["start"] == "random" and own["D"] >= defaults.FINAL_D for own in self.race.entries)
-        is_own = "tilt" in self.options.model_fields_set or (D == defaults.PLAYOFF_D and not has_random)
+        is_own = "tilt" in self.options.model_fields_set or (is_playoff and not has_random)
         return self.options.tilt if is_own else defaults.TILT
 
     def status(self) -> tuple[float, str]:
         short = _RACE_SHARE / (1 + (max(self.options.D) / 12) ** 2) if len(self.patterns) > 1 else 0.0
-        played = sum(own["D"] == defaults.PLAYOFF_D for own in self.race.entries)
+        played = sum(self.rounds[own["D"]].is_playoff for own in self.race.entries)
         before = _PLAYOFF_SHARE if played else short
         if self.race.waiting:
             share = (
