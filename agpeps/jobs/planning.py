@@ -72,6 +72,8 @@ def planned_stages(job: Job, teams: Teams) -> Iterator[Planned]:
         for number, stage in enumerate(part.stages, 1):
             if stage.start:
                 size = Size.of(peps_of(stage.start))
+            elif stage.back:
+                size = sizes[-1][-stage.back]
             elif stage.follows and point.neighbour is not None:
                 size = sizes[point.neighbour][number - 1]
             team, options = teams.of(stage), stage.options.settled(model, size)

@@ -77,9 +77,10 @@ class Runner:
 
     def _start_of(self, number: int, stage: Stage) -> State | None:
         """The state that a stage starts from, unless that is the present one."""
-        if not (stage.follows and self.neighbour):
+        folder = self.folder if stage.back else self.neighbour if stage.follows else None
+        if not folder:
             return stage.start
-        saved = self.neighbour.read_checkpoint(number) if self.leads else None
+        saved = folder.read_checkpoint(number - stage.back) if self.leads else None
         return state_from_tree(self.team.comm.broadcast(saved["state"] if saved else {}), self.team.backend)
 
     def _stage(self, number: int, stage: Stage, seed: int) -> None:

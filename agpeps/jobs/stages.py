@@ -18,7 +18,7 @@ from agpeps.settings import checked, shown, word
 
 _OWN_KEYS = ("do", "label", "save", "backend", "device")
 """Those that every stage has, beside the options of its kind."""
-_SCAN_KEYS = ("starts", "measure")
+_SCAN_KEYS = ("starts", "measure", "project")
 
 
 class Stage(NamedTuple):
@@ -33,6 +33,8 @@ class Stage(NamedTuple):
     device: str | None = None
     follows: bool = False
     """Whether it starts from the state that it made at the neighbouring point of a sweep."""
+    back: int = 0
+    """If not 0, it takes the state that was made so many stages before it."""
 
     @property
     def kind(self) -> type[Run[Any]]:
@@ -134,6 +136,19 @@ def _file_name(value: Any) -> str:
 
 
 def _scan(keys: dict[str, Any], source: Source, model: Model, stems: FileStems) -> Iterator[Stage]:
+    """Projections come last, so they can be added to a scan that has run, and hold up none of its measurements."""
+    project = checked("project", keys.pop("project"), table) if "project" in keys else None
+    stages = list(_measured_updates(keys, source, model, stems))
+    updates = [(number, stage) for number, stage in enumerate(stages) if stage.kind.makes_state]
+    if project is not None:
+        with located("project"):
+            projection = _stage("project", project, source, model)
+        for number, update in updates:
+            stages.append(projection._replace(label=update.label, back=len(stages) - number))
+    return iter(stages)
+
+
+def _measured_updates(keys: dict[str, Any], source: Source, model: Model, stems: FileStems) -> Iterator[Stage]:
     """For each of `starts`, a simple update to each D in turn, with the state measured and saved at each."""
     measure = checked("measure", keys.pop("measure", {}), table)
     starts = keys.pop("starts", [{}])
