@@ -70,13 +70,21 @@ class StageDisplay:
         if self._live:
             self._bar.stop()
 
-    def update(self, share: float, text: str) -> None:
+    def update(self, share: float, text: str, *, foreseeable: bool) -> None:
+        """The time left follows from the pace since the work became `foreseeable`."""
         now = time.monotonic()
-        self._first = self._first or (now, share)
-        if share > self._first[1]:
+        self._first = (self._first or (now, share)) if foreseeable else None
+        if self._first and share > self._first[1]:
             text += f"  about {duration((now - self._first[0]) * (1 - share) / (share - self._first[1]))} left"
+        self._show(share, text, due=now - self._last_line > min(max(_LINE_SECONDS, (now - self._started) / 10), 600))
+
+    def checking(self) -> None:
+        """At a large D this takes minutes, in which a silent run would seem to hang."""
+        self._show(1.0, "checking chi and the variance", due=self._last_line > self._started)
+
+    def _show(self, share: float, text: str, *, due: bool) -> None:
         if self._live:
             self._bar.update(self._task, completed=share, description=f"{share:4.0%}  {text}")
-        elif self._shown and now - self._last_line > min(max(_LINE_SECONDS, (now - self._started) / 10), 600):
-            self._last_line = now
+        elif self._shown and due:
+            self._last_line = time.monotonic()
             log.info("%s %3.0f%%  %s", self._title, 100 * share, text)

@@ -173,6 +173,8 @@ class _Progress:
                     stops = self._confer()
                     if runner.leads:
                         self._report(display)
+                if not run.makes_state:
+                    display.checking()
                 peps, found = run.outcome()
                 self._confer()
         except StopRequestedError:
@@ -194,7 +196,7 @@ class _Progress:
         return made, record
 
     def _report(self, display: StageDisplay) -> None:
-        display.update(*self.run.status())
+        display.update(*self.run.status(), foreseeable=self.run.foreseeable)
         if time.monotonic() - self._saved_at >= self.runner.job.checkpoint_seconds and not self.run.done:
             self._save()
 

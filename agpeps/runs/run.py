@@ -72,6 +72,11 @@ class Run(ABC, Generic[Options]):
     def status(self) -> tuple[float, str]:
         """The share of the work that is done, and a few words on where it stands."""
 
+    @property
+    def foreseeable(self) -> bool:
+        """Whether that share says how much time is left."""
+        return True
+
     @abstractmethod
     def snapshot(self) -> Tree:
         """All that `restore` needs, on the host. Rank 0's is complete."""

@@ -332,6 +332,11 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         text = f"D {phase.D}  dt {phase.dt:g}  pass {self.position.sweeps}{'  pinned' if phase.pinned else ''}"
         return before + (1 - before) * self.position.share_of(self.phases), text
 
+    @property
+    def foreseeable(self) -> bool:
+        """No round of the race knows how many starts will go on to the next."""
+        return not self.race.waiting
+
     def snapshot(self) -> Tree:
         tree = self.race.snapshot() | {"position": dict(vars(self.position)), "bare": None}
         return tree | {"leader": None, "bare": peps_to_tree(self._kept.bare())} if self._kept else tree
