@@ -121,33 +121,34 @@ def energy(found, digits):
     return f"{found['energy_per_site']:.{digits}f} ± {error:.{digits}f}"
 
 
-def row(job, D, found):
+def line(*cells):
+    return f"| {' | '.join('' if cell is None else str(cell) for cell in cells)} |"
+
+
+def case(job, D, found, digits):
+    """The cells that a row begins with, and DMRG's energy."""
     lattice, electrons, kind = job.split("_")[:3]
-    paper, dmrg = PAPER[job][D], DMRG.get(f"{lattice}_{electrons}")
-    method = f"SU, {found['label'] if found else 'stripes'}" if kind == "stripes" else kind.upper()
-    method += ", untilted" * job.endswith("untilted")
-    ours, verdict, hours = "not run", "", ""
-    if found:
-        ours = energy(found, 4)
-        hours = cost(found, 3600, 3)
-        method += ", projected" * found["method"].endswith("projected")
+    words = ["SU", found["label"] if found else "stripes"] if kind == "stripes" else [kind.upper()]
+    words += ["untilted"] * job.endswith("untilted")
+    words += ["projected"] * bool(found and found["method"].endswith("projected"))
+    cells = f"{lattice}, {electrons}", ", ".join(words), D, energy(found, digits) if found else "not run"
+    return cells, DMRG.get(f"{lattice}_{electrons}")
+
+
+def row(job, D, found):
+    (cells, dmrg), paper, verdict = case(job, D, found, 4), PAPER[job][D], None
     if found and paper:
         above = (found["energy_per_site"] - paper) / -paper
-        verdict = f"{above:+.2%}{' **short**' if above > ALLOWED[kind] else ''}"
-    return f"| {lattice}, {electrons} | {method} | {D} | {ours} | {paper or ''} | {verdict} | {dmrg or ''} | {hours} |"
+        verdict = f"{above:+.2%}{' **short**' if above > ALLOWED[job.split('_')[2]] else ''}"
+    return line(*cells, paper, verdict, dmrg, found and cost(found, 3600, 3))
 
 
 def full_size_row(job, D, found):
-    lattice, electrons = job.split("_")[:2]
-    method, ours, shift, chi, hours, memory = "SU", "not run", "", "", "", ""
+    (cells, dmrg), more = case(job, D, found, 5), [None] * 4
     if found:
-        method = ", ".join(filter(None, [method, found["label"] * ("stripes" in job)]))
-        method += ", projected" * found["method"].endswith("projected")
-        ours, shift = energy(found, 5), f"{found['energy_shift']:+.5f} ± {max(found['energy_shift_error'], 1e-5):.5f}"
-        chi, hours, memory = found["chi"], cost(found, 3600, 2), f"{found['peak_memory'] / 2**30:.1f}"
-    published = FULL_SIZE[job][D] or "", DMRG.get(f"{lattice}_{electrons}", "")
-    cells = f"{lattice}, {electrons}", method, D, ours, *published, chi, shift, hours, memory
-    return f"| {' | '.join(map(str, cells))} |"
+        shift = f"{found['energy_shift']:+.5f} ± {max(found['energy_shift_error'], 1e-5):.5f}"
+        more = found["chi"], shift, cost(found, 3600, 2), f"{found['peak_memory'] / 2**30:.1f}"
+    return line(*cells, FULL_SIZE[job][D], dmrg, *more)
 
 
 def measurements(results, jobs):
@@ -174,7 +175,7 @@ def models_table(results):
         for found in results.get(job, ()):
             above = (found["energy_per_site"] - exact) / -exact
             cells = [f"`{job}`", found["method"].upper(), found["D"], energy(found, 5), f"{exact:.5f}", f"{above:+.2%}"]
-            lines.append(f"| {' | '.join(map(str, cells))} | {cost(found, 60, 1)} |")
+            lines.append(line(*cells, cost(found, 60, 1)))
     return "| Job | Method | D | agpeps | Exact | Above it | Core-minutes |", lines
 
 
