@@ -19,6 +19,9 @@ _SCALARS = 7
 
 _BOUNDED_UP_TO = 1.15
 """The bounded energy is used while its variance is under this times the plain one's, whose tail may be yet to come."""
+_ROUGH, _ROUGH_BOUNDED_UP_TO = 0.02, 2.0
+"""Above this `truncation_error`, that factor is larger. A sample's amplitude then comes out near 0 now and then, by the
+contraction that gives its ratios but not by the one that drew it. One such plain energy can outweigh a whole run."""
 
 _ROUNDING = {"single": 3e-7, "double": 1e-14}
 """Of a contraction, in units of the largest hop. The diagonal of H is always added up in double precision."""
@@ -82,7 +85,8 @@ class Estimators:
         totals = sums.scalars.sums.sum(axis=1)
         others = (totals.sum(axis=0) - totals) / max((len(totals) - 1) * sums.scalars.sweeps, 1)
         plain, bounded = (others[:, first + 1] - others[:, first] ** 2 for first in (_ENERGY, _BOUNDED))
-        return np.asarray(self._may_bound & (bounded < _BOUNDED_UP_TO * plain))
+        factor = np.where(others[:, _GAP_SQUARED] > _ROUGH**2, _ROUGH_BOUNDED_UP_TO, _BOUNDED_UP_TO)
+        return np.asarray(self._may_bound & (bounded < factor * plain))
 
     def _energies(self, sums: Sums) -> Bins:
         """The sums of the energy and of its square, by the estimator of each walker."""

@@ -42,6 +42,17 @@ def test_the_choice_of_the_estimator_adds_no_bias():
     assert chances @ plain == pytest.approx(chances @ bounded) == pytest.approx(0)
 
 
+@pytest.mark.parametrize(("gap", "outlier", "estimator"), [(0.03, 400.0, "bounded"), (0.005, 0.0, "plain")])
+def test_after_a_rough_cut_the_first_outlier_does_not_spoil_the_run(gap, outlier, estimator):
+    """The numbers are those of 12x16 at D = 16, whose bounded energies have 1.4 times the variance."""
+    estimators, rng = Estimators(agpeps.Heisenberg(1, 2), (0, 0), bounded=True), np.random.default_rng(1)
+    plain, sums = rng.normal(0, 2.4, (24, 200)), estimators.empty(24)
+    bounded, logs = plain + rng.normal(0, 1.5, plain.shape), np.broadcast_to([0, gap], (24, 200, 2))
+    plain[3, 100] += outlier
+    estimators.add(sums, Samples(np.zeros((24, 200, 2), np.int8), plain, bounded, logs, np.zeros((24, 2), int), None))
+    assert estimators.energy(sums).mean == pytest.approx({"plain": plain, "bounded": bounded}[estimator].mean() / 2)
+
+
 def test_near_an_eigenstate_the_plain_energy_is_kept():
     model = disordered(1, 4, 2, 2, U=40.0)
     near = agpeps.measure(agpeps.simple_update(model, 16, start="neel"), model, samples=2000, seed=1)
