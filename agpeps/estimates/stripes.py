@@ -8,6 +8,8 @@ from agpeps.estimates.statistics import Units
 
 _RESAMPLES = 64
 _WAVES = 256
+_LONGEST = 1.5
+"""The longest wave that is tried, over the number of lines that it crosses."""
 
 
 def find_stripes(density: Units, shape: tuple[int, int]) -> dict[str, Any]:
@@ -32,9 +34,11 @@ def find_stripes(density: Units, shape: tuple[int, int]) -> dict[str, Any]:
         amplitude, wavelength = fits[winners[0]]
         found |= {"amplitude": float(amplitude[0]), "amplitude_error": float(amplitude[1:].std())}
         if amplitude[0] > 5 * amplitude[1:].std() + 1e-9:
-            found["direction"] = directions[winners[0]][0]
+            found["direction"], across = directions[winners[0]]
             found["wavelength"] = float(wavelength[0])
             found["wavelength_error"] = float(np.hypot(wavelength[1:].std(), wavelength[0] ** 2 / (4 * _WAVES)))
+            if np.isclose(wavelength[0], _LONGEST * (np.ptp(across) + 1)):  # the best fit may lie anywhere beyond
+                found["wavelength_error"] = found["wavelength"]
             found["confidence"] = float(np.mean(winners[1:] == winners[0]))
     return {f"stripe_{key}": value for key, value in found.items()}
 
@@ -43,7 +47,7 @@ def _best_wave(maps: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.nda
     """For each map, the amplitude and the wavelength of the least-squares wave in the coordinate `across`."""
     lines, line, sizes = np.unique(across, return_inverse=True, return_counts=True)
     sums = maps @ (line[:, None] == np.arange(len(lines)))
-    frequencies = np.linspace(1 / (1.5 * len(lines)), 0.5, _WAVES)
+    frequencies = np.linspace(1 / (_LONGEST * len(lines)), 0.5, _WAVES)
     angles = 2 * np.pi * frequencies[:, None] * lines
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     waves -= (waves @ sizes)[..., None] / sizes.sum()

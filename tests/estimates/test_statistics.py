@@ -99,3 +99,11 @@ def test_extrapolation_finds_the_intercept_with_an_error_that_covers_it():
 )
 def test_printed_digits_follow_the_error_bar(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_one_broad_stripe_gets_no_sharp_wavelength():
+    holes = np.repeat(0.18 - 0.01 * (np.arange(8) - 3.5) ** 2, 16)
+    maps = 1 - holes + np.random.default_rng(1).normal(0, 0.02, (24, 128))
+    found = find_stripes(Units(maps, np.full(24, 1 / 24)), (8, 16))
+    assert found["stripe_direction"] == "horizontal"
+    assert found["stripe_wavelength_error"] == found["stripe_wavelength"] == pytest.approx(12)
