@@ -1,7 +1,7 @@
 """Write the tables of docs/validation.md and docs/models.md: `python examples/tables.py [OUTPUT_FOLDER ...]`.
 
 The energies in each folder's result.json replace those of its job in results.json, from which the tables are made.
-The maps of the full-size jobs go to paper/full/maps.
+The maps of the full-size jobs go to paper/full/maps, for figures.py.
 """
 
 import json
@@ -33,8 +33,6 @@ PAPER = {
     "4x16_56_sr_D6": {6: -0.66062},
     "8x8_56_su": {20: -0.6975},
     "8x8_56_su_untilted": {20: -0.6975},
-    "8x16_112_stripes": {8: None},
-    "12x16_168_stripes": {8: None},
     "16x16_224_stripes": {8: None},
 }
 # The jobs in paper/full. The paper has most of these in figures alone.
