@@ -7,6 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import agpeps
+from agpeps.plots.style import BLUE, RED
 
 HERE = Path(__file__).parent
 TABLES = runpy.run_path(str(HERE / "tables.py"))
@@ -21,7 +22,7 @@ def energy_against_D():
     figure = Figure(figsize=(5.2, 3.6), layout="constrained")
     ax = figure.subplots()
     ax.axhline(TABLES["DMRG"]["8x16_120"], color="0.4", linestyle="--", linewidth=1, label="DMRG, m = 32,000")
-    for projected, style, colour in (False, "o-", "#0072b2"), (True, "D", "#d55e00"):
+    for projected, style, colour in (False, "o-", BLUE), (True, "D", RED):
         chosen = [own for own in rows if own["method"].endswith("projected") == projected]
         columns = ([own[key] for own in chosen] for key in ("D", "energy_per_site", "energy_per_site_error"))
         label = "agpeps, projected" if projected else "agpeps, simple update"

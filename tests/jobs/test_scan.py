@@ -3,24 +3,16 @@
 import json
 
 import pytest
-from support import result_in
+from support import job_text, result_in
 
 import agpeps
 
-SCAN = """seed = 1
-threads = 1
-[model]
-name = "hubbard"
-rows = 2
-cols = 3
-electrons = 4
-U = 8
-[[stage]]
+SCAN = f"""{job_text().partition("[[stage]]")[0]}[[stage]]
 do = "scan"
 D = [2, 3]
 starts = ["neel", "vertical"]
 sweeps = 4
-measure = { samples = 32, warmup = 2 }
+measure = {{ samples = 32, warmup = 2 }}
 """
 PROJECT = "project = { samples = 64, warmup = 2, tau = 0.2, seed = 7 }\n"
 STATES = [("neel", 2), ("neel", 3), ("vertical", 2), ("vertical", 3)]
