@@ -41,7 +41,7 @@ def stripes():
     figure = Figure(figsize=(12, 0.28 * sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(found), 2, height_ratios=heights)
     for row, (job, measurements) in enumerate(found.items()):
-        for fields in measurements:
+        for fields in (own for own in measurements if not own["method"].endswith("projected")):
             order = fields["stripe_direction"]
             ax = figure.add_subplot(grid[row, int(order == "vertical")])
             title = f"{job.partition('_')[0]}, {order}, D = {fields['D']}"

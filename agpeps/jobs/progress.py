@@ -70,12 +70,13 @@ class StageDisplay:
         if self._live:
             self._bar.stop()
 
-    def update(self, share: float, text: str, *, foreseeable: bool) -> None:
-        """The time left follows from the pace since the work became `foreseeable`."""
+    def update(self, share: float, text: str, worked: float | None) -> None:
+        """The time left follows from the pace since `worked`, which is that share of the whole, became known."""
         now = time.monotonic()
-        self._first = (self._first or (now, share)) if foreseeable else None
-        if self._first and share > self._first[1]:
-            text += f"  about {duration((now - self._first[0]) * (1 - share) / (share - self._first[1]))} left"
+        self._first = None if worked is None else self._first or (now, worked)
+        if self._first and worked and worked > self._first[1]:
+            pace = (now - self._first[0]) / (worked - self._first[1])
+            text += f"  about {duration(pace * worked * (1 - share) / share)} left"
         self._show(share, text, due=now - self._last_line > min(max(_LINE_SECONDS, (now - self._started) / 10), 600))
 
     def checking(self) -> None:

@@ -196,7 +196,7 @@ class _Progress:
         return made, record
 
     def _report(self, display: StageDisplay) -> None:
-        display.update(*self.run.status(), foreseeable=self.run.foreseeable)
+        display.update(*self.run.status(), self.run.worked)
         if time.monotonic() - self._saved_at >= self.runner.job.checkpoint_seconds and not self.run.done:
             self._save()
 

@@ -88,6 +88,10 @@ class Chains:
         return self.walkers.sweeps if self.walkers else 0
 
     @property
+    def progress(self) -> str:
+        return f"warming up, sweep {self.sweeps} of {self.warmup}"
+
+    @property
     def ready(self) -> bool:
         return self.walkers is not None and self.sweeps >= self.warmup and not (self.auto and self.chosen_chi is None)
 

@@ -161,7 +161,7 @@ class MeasureRun(Run[MeasureOptions]):
 
     def status(self) -> tuple[float, str]:
         sweeps, target = self.sums.scalars.sweeps, self.options.target_error
-        total, text = float(self._most_sweeps), "warming up"
+        total, text = float(self._most_sweeps), self.chains.progress
         if target:
             total = min(total, defaults.SAMPLES / self.chains.count)
         if sweeps * self.chains.count > 1:
@@ -169,8 +169,17 @@ class MeasureRun(Run[MeasureOptions]):
             text = f"E/site {with_error(series.mean, series.error)}"
             if target:
                 total = last_look(sweeps, self._most_sweeps, series.error, target)
-        warmup = self.chains.warmup / 2  # a sweep without a local energy takes half the time
-        return min(1.0, (min(self.chains.sweeps / 2, warmup) + sweeps) / (warmup + total)), text
+        return min(1.0, self._work(self.chains.sweeps, sweeps) / self._work(self.chains.warmup, total)), text
+
+    def _work(self, walked: int, sweeps: float) -> float:
+        """A sweep of the warm-up, without a local energy, takes half the time."""
+        return min(walked, self.chains.warmup) / 2 + sweeps
+
+    @property
+    def worked(self) -> float | None:
+        """What a target error takes is unknown before the first samples."""
+        sweeps = self.sums.scalars.sweeps
+        return None if self.options.target_error and not sweeps else self._work(self.chains.sweeps, sweeps)
 
     def snapshot(self) -> Tree:
         observed = dict(vars(self.observed)) if self.observer.quantities else None

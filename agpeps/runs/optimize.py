@@ -184,7 +184,7 @@ class OptimizeRun(Run[OptimizeOptions]):
             self.chains.warmup * steps_per_sweep + self._steps
         )
         if not self.history:
-            return share, "warming up"
+            return share, self.chains.progress
         last = self.history[-1]
         return (
             share,

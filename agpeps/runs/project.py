@@ -188,16 +188,26 @@ class ProjectRun(Run[ProjectOptions]):
         return self._per_site(self._curve()[-1])
 
     def status(self) -> tuple[float, str]:
-        total, text, target = float(self._most_rounds), "warming up", self.options.target_error
+        total, text, target = float(self._most_rounds), self.chains.progress, self.options.target_error
         if target:
             total = min(total, _SWEEPS_PER_WALKER / _COARSER)
+        if self.walkers:
+            text = "filling the first windows"
         if self._counted > 0:
             mean, error = self._energy()
             text = f"E/site {with_error(mean, error)}"
             total = last_look(self._counted, self._most_rounds, error, target) if target else total
-        warmup = 1 / (2 * (_COARSER + 1))  # in rounds: a sweep without a local energy takes half the time
-        done = warmup * self.chains.sweeps + self.options.rounds + self._counted
-        return min(1.0, done / (warmup * self.chains.warmup + self.options.rounds + total)), text
+        return min(1.0, self._work(self.chains.sweeps, self._counted) / self._work(self.chains.warmup, total)), text
+
+    def _work(self, warmup: int, counted: float) -> float:
+        """In rounds. A sweep of the warm-up, without a local energy, takes half the time."""
+        return warmup / (2 * (_COARSER + 1)) + self.options.rounds + counted
+
+    @property
+    def worked(self) -> float | None:
+        """What a target error takes is unknown before the first windows."""
+        unknown = self.options.target_error and self._counted <= 0
+        return None if unknown else self._work(self.chains.sweeps, self._counted)
 
     def snapshot(self) -> Tree:
         tree = {"chains": self.chains.snapshot(), "centre": self.centre, "sums": self.sums.snapshot()}

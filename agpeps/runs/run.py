@@ -73,9 +73,9 @@ class Run(ABC, Generic[Options]):
         """The share of the work that is done, and a few words on where it stands."""
 
     @property
-    def foreseeable(self) -> bool:
-        """Whether that share says how much time is left."""
-        return True
+    def worked(self) -> float | None:
+        """The work that is done, in a unit that keeps its size if the whole is revised. None while that is unknown."""
+        return self.status()[0]
 
     @abstractmethod
     def snapshot(self) -> Tree:

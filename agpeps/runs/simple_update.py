@@ -333,9 +333,9 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         return before + (1 - before) * self.position.share_of(self.phases), text
 
     @property
-    def foreseeable(self) -> bool:
+    def worked(self) -> float | None:
         """No round of the race knows how many starts will go on to the next."""
-        return not self.race.waiting
+        return None if self.race.waiting else self.status()[0]
 
     def snapshot(self) -> Tree:
         tree = self.race.snapshot() | {"position": dict(vars(self.position)), "bare": None}

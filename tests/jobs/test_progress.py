@@ -18,9 +18,19 @@ def clock(monkeypatch):
 def test_the_time_left_comes_from_the_pace_after_the_race(clock, caplog):
     caplog.set_level(logging.INFO, "agpeps")
     display = progress.StageDisplay("stage", shown=True)
-    for clock[0], share, foreseeable in (100, 0.1, False), (200, 0.2, False), (900, 0.6, True), (1020, 0.7, True):
-        display.update(share, "at work", foreseeable=foreseeable)
+    for clock[0], share, worked in (100, 0.1, None), (200, 0.2, None), (900, 0.6, 0.6), (1020, 0.7, 0.7):
+        display.update(share, "at work", worked)
     assert [line.partition("at work")[2] for line in caplog.messages] == ["", "", "", "  about 6.0 min left"]
+
+
+def test_the_pace_survives_a_revised_total(clock, caplog):
+    """A sweep takes a minute throughout, while the error bar first calls for 20 of them, then for 50 and 40."""
+    caplog.set_level(logging.INFO, "agpeps")
+    display = progress.StageDisplay("stage", shown=True)
+    for sweeps, total in (10, 20), (20, 50), (30, 40):
+        clock[0] = 60 * sweeps
+        display.update(sweeps / total, "at work", sweeps)
+    assert [line.partition("about ")[2] for line in caplog.messages] == ["", "30.0 min left", "10.0 min left"]
 
 
 @pytest.mark.parametrize(("seconds", "lines"), [(1, 0), (60, 2)])
@@ -28,7 +38,7 @@ def test_only_a_long_stage_announces_its_checks(clock, caplog, seconds, lines):
     caplog.set_level(logging.INFO, "agpeps")
     display = progress.StageDisplay("stage", shown=True)
     clock[0] = seconds
-    display.update(1.0, "at work", foreseeable=True)
+    display.update(1.0, "at work", 1.0)
     display.checking()
     assert len(caplog.messages) == lines
 
@@ -40,3 +50,17 @@ def test_a_job_shows_its_race_and_its_checks(agpeps_cli, tmp_path, monkeypatch):
     agpeps_cli("run", "job.toml")
     assert {"left" in text for text in shown if "racing" in text} == {False}
     assert [text for text in shown if "checking" in text] == shown[-1:]
+
+
+@pytest.mark.parametrize("kind", ["measure", "project"])
+def test_a_target_error_has_no_time_left_before_its_first_samples(agpeps_cli, tmp_path, monkeypatch, kind):
+    shown = []
+    monkeypatch.setattr(progress.StageDisplay, "update", lambda self, *status: shown.append(status))
+    stage = f'[[stage]]\ndo = "{kind}"\ntarget_error = 0.005\nwalkers = 16\nwarmup = 4'
+    (tmp_path / "job.toml").write_text(job_text(extra=stage))
+    agpeps_cli("run", "job.toml")
+    own = shown[[text for _, text, _ in shown].index("warming up, sweep 0 of 4") :]
+    assert {(text.startswith("E/site"), worked is not None) for _, text, worked in own} == {(0, 0), (1, 1)}
+    worked = [worked for *_, worked in own if worked]
+    assert len(worked) > 1
+    assert worked == sorted(set(worked))
