@@ -27,7 +27,7 @@ from agpeps.sampling.walkers import Walkers, in_batches
 
 _CHANGES_AT_ONCE = 32
 _SAMPLES_PER_PROBE = 50
-"""A probe costs as much as a few samples."""
+"""Up to a width of 4. A probe costs about as many samples as the lattice is wide, so a wider one takes fewer."""
 _PROBES = 4, 4096
 """The least and the most."""
 _PROBES_PER_WALKER = 2, 16
@@ -37,7 +37,7 @@ def unsampled_variance(
     team: Team, sampler: Sampler, walkers: Walkers, samples: int, energy: float, reach: float
 ) -> tuple[float, float]:
     """That part and its error bar, from where the `walkers` stand after so many `samples`. Nothing is per site."""
-    wanted = int(np.clip(samples // _SAMPLES_PER_PROBE, *_PROBES))
+    wanted = int(np.clip(samples / max(1, min(sampler.peps.lattice) / 4) // _SAMPLES_PER_PROBE, *_PROBES))
     each = int(np.clip(-(-wanted // walkers.count), *_PROBES_PER_WALKER))
     configurations = walkers.configurations[: max(wanted // each, _PROBES[0])]
     uniform = streams.uniform(walkers.seed, walkers.sweeps, 0, len(configurations), 1).T

@@ -67,3 +67,18 @@ def test_a_unit_or_a_constant_in_H_changes_no_estimate_and_no_warning(D, options
         assert (found.r_hat, found.estimator) == (pytest.approx(usual.r_hat), usual.estimator)
         assert [text[:20] for text in found.warnings] == [text[:20] for text in usual.warnings]
     assert usual.warnings
+
+
+@pytest.mark.parametrize(("shape", "expected"), [((4, 8), 64), ((8, 8), 32)])
+def test_a_wide_lattice_takes_fewer_probes(monkeypatch, shape, expected):
+    """Each costs about as many samples as the lattice is wide."""
+    model, drawn = agpeps.Hubbard(*shape, electrons=shape[0] * shape[1], U=8), []
+
+    def counts(self, configurations, uniform):
+        drawn.append(uniform.size)
+        return np.zeros(uniform.shape), np.zeros(uniform.shape, bool)
+
+    monkeypatch.setattr(unsampled._Probes, "counts", counts)
+    state = agpeps.simple_update(model, 1, start="neel", sweeps=2)
+    agpeps.measure(state, model, samples=3200, walkers=32, warmup=2, chi=2, seed=1, threads=1)
+    assert sum(drawn) == expected
