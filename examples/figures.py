@@ -11,7 +11,6 @@ from agpeps.plots.style import BLUE, RED
 
 HERE = Path(__file__).parent
 TABLES = runpy.run_path(str(HERE / "tables.py"))
-STRIPES = ("8x16_112_stripes_D16", "12x16_168_stripes_D16", "16x16_224_su_D20")
 # Liu, Zhai, Peng, Gu and Chan, Phys. Rev. Lett. 134, 256502 (2025), on 8x16 with 120: D, energy per site and error.
 PAPER = (24, 28), (-0.60176, -0.60188), (0.00025, 0.00019)
 
@@ -33,22 +32,26 @@ def energy_against_D():
     return figure
 
 
-def stripes():
-    """A row for each lattice that has been run, and a column for each order."""
-    paths = [HERE / "paper" / "full" / "maps" / f"{job}.json" for job in STRIPES]
-    found = {path.stem: json.loads(path.read_text()) for path in paths if path.exists()}
-    heights = [len(own[0]["density"]) + 2 for own in found.values()]
-    figure = Figure(figsize=(12, 0.28 * sum(heights)), layout="constrained")
-    grid = figure.add_gridspec(len(found), 2, height_ratios=heights)
-    for row, (job, measurements) in enumerate(found.items()):
-        for fields in (own for own in measurements if not own["method"].endswith("projected")):
-            order = fields["stripe_direction"]
-            ax = figure.add_subplot(grid[row, int(order == "vertical")])
-            title = f"{job.partition('_')[0]}, {order}, D = {fields['D']}"
+def stripes(*jobs):
+    """A row for each job, and a column for each of its states."""
+    rows = [json.loads((HERE / "paper" / "full" / "maps" / f"{job}.json").read_text()) for job in jobs]
+    rows = [[own for own in row if not own["method"].endswith("projected")] for row in rows]
+    heights = [len(row[0]["density"]) + 2 for row in rows]
+    figure = Figure(figsize=(6 * len(rows[0]), 0.28 * sum(heights)), layout="constrained")
+    for job, row, axes in zip(
+        jobs, rows, figure.subplots(len(rows), len(rows[0]), squeeze=False, height_ratios=heights)
+    ):
+        for fields, ax in zip(row, axes):
+            title = f"{job.partition('_')[0]}, {fields['stripe_direction']}, D = {fields['D']}"
             agpeps.plot.site_map(agpeps.Result(fields), title=title, ax=ax)
     return figure
 
 
 if __name__ == "__main__":
-    for name, draw in {"energy_vs_D": energy_against_D, "stripes": stripes}.items():
-        draw().savefig(HERE.parent / "docs" / f"{name}.png", dpi=110)
+    figures = {
+        "energy_vs_D": energy_against_D(),
+        "stripes": stripes("8x16_112_stripes_D16", "12x16_168_stripes_D16"),
+        "stripes_16x16": stripes("16x16_224_su_D20"),
+    }
+    for name, figure in figures.items():
+        figure.savefig(HERE.parent / "docs" / f"{name}.png", dpi=110)

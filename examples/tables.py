@@ -33,7 +33,6 @@ PAPER = {
     "4x16_56_sr_D6": {6: -0.66062},
     "8x8_56_su": {20: -0.6975},
     "8x8_56_su_untilted": {20: -0.6975},
-    "16x16_224_stripes": {8: None},
 }
 # The jobs in paper/full. The paper has most of these in figures alone.
 FULL_SIZE = {
