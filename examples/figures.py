@@ -37,7 +37,7 @@ def stripes(*jobs):
     rows = [json.loads((HERE / "paper" / "full" / "maps" / f"{job}.json").read_text()) for job in jobs]
     rows = [[own for own in row if not own["method"].endswith("projected")] for row in rows]
     heights = [len(row[0]["density"]) + 2 for row in rows]
-    figure = Figure(figsize=(6 * len(rows[0]), 0.28 * sum(heights)), layout="constrained")
+    figure = Figure(figsize=(max(7.5, 6 * len(rows[0])), 0.28 * sum(heights)), layout="constrained")
     for job, row, axes in zip(
         jobs, rows, figure.subplots(len(rows), len(rows[0]), squeeze=False, height_ratios=heights)
     ):

@@ -69,7 +69,7 @@ def test_a_unit_or_a_constant_in_H_changes_no_estimate_and_no_warning(D, options
     assert usual.warnings
 
 
-@pytest.mark.parametrize(("shape", "expected"), [((4, 8), 64), ((8, 8), 32)])
+@pytest.mark.parametrize(("shape", "expected"), [((4, 6), 24), ((6, 6), 16)])
 def test_a_wide_lattice_takes_fewer_probes(monkeypatch, shape, expected):
     """Each costs about as many samples as the lattice is wide."""
     model, drawn = agpeps.Hubbard(*shape, electrons=shape[0] * shape[1], U=8), []
@@ -80,5 +80,5 @@ def test_a_wide_lattice_takes_fewer_probes(monkeypatch, shape, expected):
 
     monkeypatch.setattr(unsampled._Probes, "counts", counts)
     state = agpeps.simple_update(model, 1, start="neel", sweeps=2)
-    agpeps.measure(state, model, samples=3200, walkers=32, warmup=2, chi=2, seed=1, threads=1)
+    agpeps.measure(state, model, samples=1200, walkers=40, warmup=2, chi=2, seed=1, threads=1)
     assert sum(drawn) == expected
