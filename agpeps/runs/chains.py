@@ -17,15 +17,16 @@ from agpeps.sampling.walkers import Pace, Walkers, start_walkers, walk
 _AUTO_CHI_SAMPLES = 32
 
 FIRST_LOOK = 16
-"""With a target error, the error bar is looked at after this many sweeps, and then after every quarter more."""
+"""With a target error, the error bar is looked at after this many sweeps, and then thrice in every quarter more."""
 
 
 def next_look(done: int, most: int) -> int:
     """The first count, from the present one on, at which a run with a target error may end."""
     look = FIRST_LOOK
-    while look < done:
-        look += look // 4 + 1
-    return min(look, most)
+    while look + (quarter := look // 4 + 1) < done:
+        look += quarter
+    looks = (look + math.ceil(quarter * third / 3) for third in range(4))
+    return min(next(own for own in looks if own >= done), most)
 
 
 def last_look(done: int, most: int, error: float, target: float) -> int:

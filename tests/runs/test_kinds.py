@@ -10,7 +10,7 @@ from support import job_text, result_in
 import agpeps
 from agpeps import defaults
 from agpeps.api.call import started
-from agpeps.runs.chains import last_look
+from agpeps.runs.chains import last_look, next_look
 from agpeps.runs.kinds import KINDS
 from agpeps.runs.measure import MeasureOptions, measuring_walkers
 from agpeps.runs.memory import Need
@@ -97,7 +97,14 @@ def test_a_target_error_on_a_large_lattice_is_not_spent_on_warming_up(side):
     assert walkers == 24 or walkers * defaults.warmup(side, side) / 5 < 0.07 * samples
 
 
-@pytest.mark.parametrize(("done", "error", "end"), [(44, 0.9, 54), (43, 0.9, 43), (20, 1.3, 34), (20, 1e100, 1000)])
+@pytest.mark.parametrize(("done", "error", "end"), [(44, 0.9, 47), (43, 0.9, 43), (20, 1.3, 34), (20, 1e100, 1000)])
 def test_progress_counts_up_to_the_look_at_which_a_target_can_be_met(done, error, end):
-    """The looks are after 16, 21, 27, 34, 43 and 54 sweeps."""
+    """The looks are after 16, 18, 20, 21, ... 34, 37, 40, 43 and 47 sweeps."""
     assert last_look(done, 1000, error, 1.0) == end
+
+
+def test_a_met_target_is_noticed_soon_and_where_earlier_releases_ended():
+    looks = np.array([next_look(done, 10**6) for done in range(16, 3000)])
+    assert set(looks) >= {16, 21, 27, 34, 43, 54, 68, 86, 108}
+    assert 1.05 < (looks / np.arange(16, 3000)).max() < 1.12
+    assert (looks >= np.arange(16, 3000)).all()
