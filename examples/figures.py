@@ -22,7 +22,7 @@ def energy_against_D():
     ax = figure.subplots()
     ax.axhline(TABLES["DMRG"]["8x16_120"], color="0.4", linestyle="--", linewidth=1, label="DMRG, m = 32,000")
     for projected, style, colour in (False, "o-", BLUE), (True, "D", RED):
-        chosen = [own for own in rows if own["method"].endswith("projected") == projected]
+        chosen = [own for own in rows if TABLES["is_projected"](own) == projected]
         columns = ([own[key] for own in chosen] for key in ("D", "energy_per_site", "energy_per_site_error"))
         label = "agpeps, projected" if projected else "agpeps, simple update"
         ax.errorbar(*columns, fmt=style, color=colour, markersize=4, capsize=2, linewidth=1, label=label)
@@ -35,7 +35,7 @@ def energy_against_D():
 def stripes(*jobs):
     """A row for each job, and a column for each of its states."""
     rows = [json.loads((HERE / "paper" / "full" / "maps" / f"{job}.json").read_text()) for job in jobs]
-    rows = [[own for own in row if not own["method"].endswith("projected")] for row in rows]
+    rows = [[own for own in row if not TABLES["is_projected"](own)] for row in rows]
     heights = [len(row[0]["density"]) + 2 for row in rows]
     figure = Figure(figsize=(max(7.5, 6 * len(rows[0])), 0.28 * sum(heights)), layout="constrained")
     for job, row, axes in zip(

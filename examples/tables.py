@@ -107,6 +107,10 @@ def maps(result):
     return "[{\n" + "\n}, {\n".join(entries) + "\n}]\n"
 
 
+def is_projected(found):
+    return found["method"].endswith("projected")
+
+
 def cost(found, unit, digits):
     """Where no CPU time was recorded, it is the wall time times the cores."""
     return f"{found.get('cpu_seconds', found['core_seconds']) / unit:.{digits}f}{' †' * ('cpu_seconds' not in found)}"
@@ -126,7 +130,7 @@ def case(job, D, found, digits):
     lattice, electrons, kind = job.split("_")[:3]
     words = ["SU", found["label"] if found else "stripes"] if kind == "stripes" else [kind.upper()]
     words += ["untilted"] * job.endswith("untilted")
-    words += ["projected"] * bool(found and found["method"].endswith("projected"))
+    words += ["projected"] * bool(found and is_projected(found))
     cells = f"{lattice}, {electrons}", ", ".join(words), D, energy(found, digits) if found else "not run"
     return cells, DMRG.get(f"{lattice}_{electrons}")
 

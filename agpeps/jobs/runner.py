@@ -104,7 +104,7 @@ class Runner:
         else:
             assert run is not None
             if saved:
-                self.team.note(f"{title} resumes at {min(run.status()[0], 1):.0%}", logging.INFO)
+                self.team.note(f"{title} resumes at {min(run.status().share, 1):.0%}", logging.INFO)
             need = stage.kind.need(self.team, self.job.model, size, run.options)
             made, record = _Progress(self, number, stage, run, saved).finish(title, need)
             settings = resuming.settings_in_force(run.options)
@@ -196,7 +196,7 @@ class _Progress:
         return made, record
 
     def _report(self, display: StageDisplay) -> None:
-        display.update(*self.run.status(), self.run.worked)
+        display.update(*self.run.status())
         if time.monotonic() - self._saved_at >= self.runner.job.checkpoint_seconds and not self.run.done:
             self._save()
 

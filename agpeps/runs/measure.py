@@ -22,7 +22,7 @@ from agpeps.runs.chains import FIRST_LOOK, Chains, checked_samples, last_look, n
 from agpeps.runs.memory import Need, contraction_need, element_bytes
 from agpeps.runs.options import Positive, Sampling
 from agpeps.runs.probe import Probe, seconds
-from agpeps.runs.run import Record, Run
+from agpeps.runs.run import Record, Run, Status
 from agpeps.sampling import streams
 from agpeps.sampling.footprint import Size
 from agpeps.sampling.walkers import Pace, default_walkers, walk_soundly
@@ -159,7 +159,7 @@ class MeasureRun(Run[MeasureOptions]):
         self.estimators.add(self.sums, samples)
         self._pace.end()
 
-    def status(self) -> tuple[float, str]:
+    def status(self) -> Status:
         sweeps, target = self.sums.scalars.sweeps, self.options.target_error
         total, text = float(self._most_sweeps), self.chains.progress
         if target:
@@ -169,17 +169,14 @@ class MeasureRun(Run[MeasureOptions]):
             text = f"E/site {with_error(series.mean, series.error)}"
             if target:
                 total = last_look(sweeps, self._most_sweeps, series.error, target)
-        return min(1.0, self._work(self.chains.sweeps, sweeps) / self._work(self.chains.warmup, total)), text
+        worked = self._work(self.chains.sweeps, sweeps)
+        share = min(1.0, worked / self._work(self.chains.warmup, total))
+        # What a target error takes is only a guess before the first samples.
+        return Status(share, text, None if target and not sweeps else worked)
 
     def _work(self, walked: int, sweeps: float) -> float:
         """A sweep of the warm-up, without a local energy, takes half the time."""
         return min(walked, self.chains.warmup) / 2 + sweeps
-
-    @property
-    def worked(self) -> float | None:
-        """What a target error takes is unknown before the first samples."""
-        sweeps = self.sums.scalars.sweeps
-        return None if self.options.target_error and not sweeps else self._work(self.chains.sweeps, sweeps)
 
     def snapshot(self) -> Tree:
         observed = dict(vars(self.observed)) if self.observer.quantities else None

@@ -22,7 +22,7 @@ from agpeps.runs.chains import Chains
 from agpeps.runs.memory import Need, contraction_need, solving_bytes, without_spin_symmetry
 from agpeps.runs.options import Positive, Sampling, Tilt, check_tilt
 from agpeps.runs.probe import Probe, seconds
-from agpeps.runs.run import Record, Run
+from agpeps.runs.run import Record, Run, Status
 from agpeps.sampling import streams
 from agpeps.sampling.footprint import Size
 from agpeps.sampling.walkers import Walkers, default_walkers
@@ -178,18 +178,16 @@ class OptimizeRun(Run[OptimizeOptions]):
         line = "step {step}: energy per site {energy_per_site:.6f} +- {energy_per_site_error:.6f}"
         self.team.note(line.format_map(self.history[-1]), logging.DEBUG)
 
-    def status(self) -> tuple[float, str]:
+    def status(self) -> Status:
         steps_per_sweep = self.chains.count / self.options.samples / 2
         share = (self.chains.sweeps * steps_per_sweep + len(self.history)) / (
             self.chains.warmup * steps_per_sweep + self._steps
         )
         if not self.history:
-            return share, self.chains.progress
+            return Status(share, self.chains.progress, share)
         last = self.history[-1]
-        return (
-            share,
-            f"step {last['step']}  E/site {last['energy_per_site']:.5f} +- {last['energy_per_site_error']:.5f}",
-        )
+        text = f"step {last['step']}  E/site {last['energy_per_site']:.5f} +- {last['energy_per_site_error']:.5f}"
+        return Status(share, text, share)
 
     def snapshot(self) -> Tree:
         tree: Tree = {"chains": self.chains.snapshot(), "memory": None}

@@ -27,7 +27,7 @@ from agpeps.runs.chains import Chains, checked_samples, last_look, next_look
 from agpeps.runs.memory import Need, contraction_need
 from agpeps.runs.options import Positive, Sampling
 from agpeps.runs.probe import Probe
-from agpeps.runs.run import Record, Run
+from agpeps.runs.run import Record, Run, Status
 from agpeps.sampling import streams
 from agpeps.sampling.footprint import Size
 from agpeps.sampling.walkers import Pace, Walkers, default_walkers, walk_soundly
@@ -187,7 +187,7 @@ class ProjectRun(Run[ProjectOptions]):
     def _energy(self) -> tuple[float, float]:
         return self._per_site(self._curve()[-1])
 
-    def status(self) -> tuple[float, str]:
+    def status(self) -> Status:
         total, text, target = float(self._most_rounds), self.chains.progress, self.options.target_error
         if target:
             total = min(total, _SWEEPS_PER_WALKER / _COARSER)
@@ -197,17 +197,14 @@ class ProjectRun(Run[ProjectOptions]):
             mean, error = self._energy()
             text = f"E/site {with_error(mean, error)}"
             total = last_look(self._counted, self._most_rounds, error, target) if target else total
-        return min(1.0, self._work(self.chains.sweeps, self._counted) / self._work(self.chains.warmup, total)), text
+        worked = self._work(self.chains.sweeps, self._counted)
+        share = min(1.0, worked / self._work(self.chains.warmup, total))
+        # What a target error takes is only a guess before the first windows.
+        return Status(share, text, None if target and self._counted <= 0 else worked)
 
     def _work(self, warmup: int, counted: float) -> float:
         """In rounds. A sweep of the warm-up, without a local energy, takes half the time."""
         return warmup / (2 * (_COARSER + 1)) + self.options.rounds + counted
-
-    @property
-    def worked(self) -> float | None:
-        """What a target error takes is unknown before the first windows."""
-        unknown = self.options.target_error and self._counted <= 0
-        return None if unknown else self._work(self.chains.sweeps, self._counted)
 
     def snapshot(self) -> Tree:
         tree = {"chains": self.chains.snapshot(), "centre": self.centre, "sums": self.sums.snapshot()}

@@ -4,7 +4,7 @@ A kind of stage is a subclass of `Run`, listed in `kinds.py`. Jobs take from it 
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from agpeps.io.container import Tree
 from agpeps.models.model import Model
@@ -19,6 +19,15 @@ Record = dict[str, Any]
 """What a stage found, as JSON can hold it."""
 
 Options = TypeVar("Options", bound=Sampling)
+
+
+class Status(NamedTuple):
+    share: float
+    """Of the work that is done."""
+    text: str
+    """A few words on where it stands."""
+    worked: float | None
+    """The work that is done, in a unit that keeps its size if the whole is revised. None while that is unknown."""
 
 
 class Run(ABC, Generic[Options]):
@@ -69,13 +78,7 @@ class Run(ABC, Generic[Options]):
         """Do one piece."""
 
     @abstractmethod
-    def status(self) -> tuple[float, str]:
-        """The share of the work that is done, and a few words on where it stands."""
-
-    @property
-    def worked(self) -> float | None:
-        """The work that is done, in a unit that keeps its size if the whole is revised. None while that is unknown."""
-        return self.status()[0]
+    def status(self) -> Status: ...
 
     @abstractmethod
     def snapshot(self) -> Tree:

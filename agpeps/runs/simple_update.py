@@ -25,7 +25,7 @@ from agpeps.runs.memory import Need, element_bytes, expected_size, table_bytes
 from agpeps.runs.options import Precision, Sampling, Tilt, check_tilt
 from agpeps.runs.probe import Probe
 from agpeps.runs.race import Entry, Race, race_line
-from agpeps.runs.run import Record, Run
+from agpeps.runs.run import Record, Run, Status
 from agpeps.sampling.footprint import Size
 from agpeps.settings import one_or_more, real, rule, whole, word
 
@@ -319,7 +319,7 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
         is_own = "tilt" in self.options.model_fields_set or (is_playoff and not has_random)
         return self.options.tilt if is_own else defaults.TILT
 
-    def status(self) -> tuple[float, str]:
+    def status(self) -> Status:
         short = _RACE_SHARE / (1 + (max(self.options.D) / 12) ** 2) if len(self.patterns) > 1 else 0.0
         played = sum(self.rounds[own["D"]].is_playoff for own in self.race.entries)
         before = _PLAYOFF_SHARE if played else short
@@ -327,15 +327,12 @@ class SimpleUpdateRun(Run[SimpleUpdateOptions]):
             share = (
                 played / (played + len(self.race.waiting)) if played else len(self.race.entries) / len(self.patterns)
             )
-            return before * share, f"racing {self.race.waiting[0]} at D = {self.race.D}"
+            # No round of the race knows how many starts will go on to the next.
+            return Status(before * share, f"racing {self.race.waiting[0]} at D = {self.race.D}", None)
         phase = self.phases[min(self.position.phase, len(self.phases) - 1)]
         text = f"D {phase.D}  dt {phase.dt:g}  pass {self.position.sweeps}{'  pinned' if phase.pinned else ''}"
-        return before + (1 - before) * self.position.share_of(self.phases), text
-
-    @property
-    def worked(self) -> float | None:
-        """No round of the race knows how many starts will go on to the next."""
-        return None if self.race.waiting else self.status()[0]
+        share = before + (1 - before) * self.position.share_of(self.phases)
+        return Status(share, text, share)
 
     def snapshot(self) -> Tree:
         tree = self.race.snapshot() | {"position": dict(vars(self.position)), "bare": None}

@@ -15,7 +15,7 @@ from agpeps.runs.kinds import KINDS
 from agpeps.runs.measure import MeasureOptions, measuring_walkers
 from agpeps.runs.memory import Need
 from agpeps.runs.options import Sampling
-from agpeps.runs.run import Run
+from agpeps.runs.run import Run, Status
 from agpeps.settings import rule, whole
 
 
@@ -53,7 +53,7 @@ class HalvingRun(Run):
         self.count += 1
 
     def status(self):
-        return self.count / self.options.times, "halving"
+        return Status(self.count / self.options.times, "halving", self.count)
 
     def snapshot(self):
         return {"count": self.count}
