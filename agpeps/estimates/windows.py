@@ -28,15 +28,21 @@ class Point(NamedTuple):
     tau: float
     walked: float
     """The imaginary time of all walkers together."""
+    fall: float = 0.0
+    """How far the energy falls along the curve that this point belongs to."""
 
     def energy_error(self, variance: float) -> float:
         """The scatter of the walkers, and room for one more visit to a configuration of tiny amplitude.
 
-        Such visits are rare, and lower the energy. So a short run that has met none is too high, and scatters too
+        Few walkers may agree by chance, and a target error would stop just then. But the `fall` is about the integral
+        of the local energy's autocovariance, so no mean over the time `walked` scatters less than that calls for.
+
+        Those visits are rare, and lower the energy. So a short run that has met none is too high, and scatters too
         little. A walker stays for about 1 / |e| there, which weights its windows by exp(1) and moves their mean by
         exp(1) / `walked`. No visit can add more than the whole fall of the energy, which the `variance` of H limits.
         """
-        return math.hypot(float(self.energy.error()), min(math.e / self.walked, variance * self.tau))
+        scatter = max(float(self.energy.error()), math.sqrt(2 * max(self.fall, 0.0) / self.walked))
+        return math.hypot(scatter, min(math.e / self.walked, variance * self.tau))
 
 
 @dataclass
@@ -73,7 +79,17 @@ class Windows:
         scalars = np.stack([weights, weights**2, weights * ends], axis=2)
         self.sums.add(np.concatenate([scalars, weights[..., None] * maps], axis=2).reshape(walkers, -1))
 
-    def point(self, number: int) -> Point:
+    def curve(self, count: int, least_share: float | None = None) -> list[Point]:
+        """The first `count` points, or those before the first with less than that share of effective windows."""
+        points = [self._point(0)]
+        for point in map(self._point, range(1, count)):
+            if least_share is not None and not point.effective_share >= least_share:
+                break
+            points.append(point)
+        fall = float(points[0].energy.mean() - points[-1].energy.mean())
+        return [point._replace(fall=fall) for point in points]
+
+    def _point(self, number: int) -> Point:
         units = self.sums.units()
         means = units.means.reshape(len(units.shares), len(self.lengths), -1)[:, number]
         total, shares = units.shares @ means, units.shares[:, None]

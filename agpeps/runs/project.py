@@ -170,12 +170,7 @@ class ProjectRun(Run[ProjectOptions]):
 
     def _curve(self) -> list[Point]:
         """Up to the last tau that enough windows support."""
-        points = [self.fine.point(0)]
-        for number in range(1, len(self.fine.lengths)):
-            if not (point := self.fine.point(number)).effective_share >= _LEAST_EFFECTIVE:
-                break
-            points.append(point)
-        return points
+        return self.fine.curve(len(self.fine.lengths), _LEAST_EFFECTIVE)
 
     def _per_site(self, point: Point) -> tuple[float, float]:
         assert self.centre is not None
@@ -234,7 +229,7 @@ class ProjectRun(Run[ProjectOptions]):
             | dict(zip(("energy_per_site", "energy_per_site_error"), self._per_site(point)))
             for length, point in zip(self.fine.lengths, curve)
         ]
-        (mean, error), coarse = self._energy(), self._per_site(self.coarse.point(len(curve) - 1))
+        (mean, error), coarse = self._energy(), self._per_site(self.coarse.curve(len(curve))[-1])
         found: Record = {
             "energy_per_site": mean,
             "energy_per_site_error": error,
