@@ -34,12 +34,12 @@ class Point(NamedTuple):
     def energy_error(self, variance: float) -> float:
         """The scatter of the walkers, and room for one more visit to a configuration of tiny amplitude.
 
-        Few walkers may agree by chance, and a target error would stop just then. But the `fall` is about the integral
-        of the local energy's autocovariance, so no mean over the time `walked` scatters less than that calls for.
-
-        Those visits are rare, and lower the energy. So a short run that has met none is too high, and scatters too
+        Such visits are rare, and lower the energy. So a short run that has met none is too high, and scatters too
         little. A walker stays for about 1 / |e| there, which weights its windows by exp(1) and moves their mean by
         exp(1) / `walked`. No visit can add more than the whole fall of the energy, which the `variance` of H limits.
+
+        Few walkers may agree by chance, and a target error would stop just then. But the `fall` is about the integral
+        of the local energy's autocovariance, so no mean over the time `walked` scatters less than that calls for.
         """
         scatter = max(float(self.energy.error()), math.sqrt(2 * max(self.fall, 0.0) / self.walked))
         return math.hypot(scatter, min(math.e / self.walked, variance * self.tau))
