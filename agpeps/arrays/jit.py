@@ -33,6 +33,9 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 CHECKS_BOUNDS = bool(numba.config.BOUNDSCHECK)
 """Whether NUMBA_BOUNDSCHECK is set. Code that works on raw addresses must then check them itself."""
 
+WIDE_VECTORS = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+"""Whether code is compiled for a CPU with vectors of 64 bytes."""
+
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",

@@ -2,17 +2,21 @@
 
 import numpy as np
 
-from agpeps.arrays.jit import kernel, part
+from agpeps.arrays.jit import WIDE_VECTORS, kernel, part
 from agpeps.kernels.compiled.records import Program
 from agpeps.kernels.compiled.tiles import (
     DOT_COLS,
     dots,
+    eight_pieces,
+    four_pairs,
     four_pieces,
     one_piece,
+    six_pairs,
     six_pieces,
-    three_vectors,
+    three_pairs,
+    twelve_pieces,
+    two_pairs,
     two_pieces,
-    two_vectors,
 )
 
 
@@ -34,15 +38,27 @@ def run(program: Program, number: int, a: np.ndarray, b: np.ndarray, c: np.ndarr
                 if product.is_dot:
                     dots(a, b, c, tables, panel)
                     col += DOT_COLS
+                elif WIDE_VECTORS and left >= 12 and left != 16:
+                    if product.in_pairs:
+                        six_pairs(a, b, c, tables, panel)
+                    else:
+                        twelve_pieces(a, b, c, tables, panel)
+                    col += 12
+                elif WIDE_VECTORS and left >= 8:
+                    if product.in_pairs:
+                        four_pairs(a, b, c, tables, panel)
+                    else:
+                        eight_pieces(a, b, c, tables, panel)
+                    col += 8
                 elif left >= 6 and left != 8:
-                    if product.in_vectors:
-                        three_vectors(a, b, c, tables, panel)
+                    if product.in_pairs:
+                        three_pairs(a, b, c, tables, panel)
                     else:
                         six_pieces(a, b, c, tables, panel)
                     col += 6
                 elif left >= 4:
-                    if product.in_vectors:
-                        two_vectors(a, b, c, tables, panel)
+                    if product.in_pairs:
+                        two_pairs(a, b, c, tables, panel)
                     else:
                         four_pieces(a, b, c, tables, panel)
                     col += 4
@@ -75,7 +91,7 @@ def stay_inside(products: np.ndarray, parts: np.ndarray, tables: np.ndarray) -> 
                 else:
                     a += _largest(tables, own.a_depth, own.depth) + 1
                     b, c = b + own.cols * product.piece, c + product.piece
-                    if c < _NOWHERE and product.in_vectors and not _in_pairs(tables, c_cols, own.cols, product.piece):
+                    if c < _NOWHERE and product.in_pairs and not _in_pairs(tables, c_cols, own.cols, product.piece):
                         return False
                 reads_outside = own.depth > 0 and (a > product.a_size or b > product.b_size)
                 if reads_outside or max(a, b) >= _NOWHERE or c > product.c_size:

@@ -26,8 +26,8 @@ PART = _record("rows cols depth a_rows a_rows_step a_depth b_lines b_step c_rows
                where k runs over `depth` pieces.
 """
 
-PRODUCT = _record("is_dot in_vectors sectors piece first_part end_part a_size b_size c_size")
-"""Some parts, and how long their arrays must be. With `in_vectors`, pieces are stored in pairs, which is faster."""
+PRODUCT = _record("is_dot in_pairs sectors piece first_part end_part a_size b_size c_size")
+"""Some parts, and how long their arrays must be. With `in_pairs`, pieces are stored in pairs, which is faster."""
 
 FACE = _record(
     # Products. `absorb` and `slope` are the first of one per local state.

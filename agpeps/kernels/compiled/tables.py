@@ -98,7 +98,7 @@ class Step:
         return writer.in_parts(
             (self.layout.size, self.spread_size, self.opened_size),
             is_dot=False,
-            in_vectors=self.padded_ahead % (2 * writer.piece) == 0,
+            in_pairs=self.padded_ahead % (2 * writer.piece) == 0,
             sectors=self.N,
             rows=out.sizes,
             cols=self.square // writer.piece,

@@ -12,10 +12,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from agpeps.arrays.jit import WIDE_VECTORS
 from agpeps.kernels.compiled.vectors import Memory, Value, Vectors, least, loop
 
 ROWS = 4
-DOT_COLS = 2
+DOT_COLS = 4 if WIDE_VECTORS else 2
 
 
 class Panel(NamedTuple):
@@ -58,13 +59,14 @@ def _panel(write: Callable[..., None], *settings: Any) -> Any:
     return intrinsic(typed)
 
 
-def _outer(builder: Any, on: Operands, at: Panel, rows: list[Value], pieces: int, split: bool) -> None:
-    """C[row, :] = sum over k of A[row, k] B[k, :], for so many `pieces`. If `split`, each has its own place in C.
+def _outer(builder: Any, on: Operands, at: Panel, rows: list[Value], pieces: int, width: int, stored: int) -> None:
+    """C[row, :] = sum over k of A[row, k] B[k, :], for so many `pieces`, in vectors of `width` pieces.
 
-    With six pieces, twelve registers hold sums, three a line of B, and one an element of A. AVX2 has sixteen.
+    Each `stored` pieces have their own place in C. With three vectors, twelve registers hold sums, three a line of B,
+    and one an element of A. AVX2 has sixteen.
     """
-    vectors, index = Vectors(builder, on.dtype, min(pieces, 2)), cgutils.intp_t
-    columns = range(0, pieces, vectors.pieces)
+    vectors, index = Vectors(builder, on.dtype, width), cgutils.intp_t
+    columns = range(0, pieces, width)
     sums = [[vectors.accumulator() for _ in columns] for _ in rows]
     a_rows, b = [on.a.at(on.tables.offset(at.a_rows, row)) for row in rows], on.b.at(at.b_start)
     with loop(builder, at.depth) as k:
@@ -77,35 +79,37 @@ def _outer(builder: Any, on: Operands, at: Panel, rows: list[Value], pieces: int
                 for total, vector in zip(own, line):
                     vectors.add_product(total, element, vector)
     c_rows = [on.c.at(on.tables.offset(at.c_rows, row)) for row in rows]
-    for piece in range(pieces) if split else columns:
+    for piece in range(0, pieces, stored):
         col = on.tables.offset(at.c_cols, index(piece))
         for c, own in zip(c_rows, sums):
-            vector = builder.load(own[piece // 2])
-            vectors.store(vectors.piece(vector, piece % 2) if split else vector, c, col)
+            vectors.store(vectors.cut(builder.load(own[piece // width]), piece % width, stored), c, col)
 
 
-def _dot(builder: Any, on: Operands, at: Panel, rows: list[Value]) -> None:
-    """C[row, col] = sum over k of A[row, k] B[col, k], for `DOT_COLS` columns. Here k runs straight."""
-    vectors, index = Vectors(builder, on.dtype, 2), cgutils.intp_t
-    cols = [least(builder, index(number), builder.sub(at.cols, index(1))) for number in range(DOT_COLS)]
+def _dot(builder: Any, on: Operands, at: Panel, rows: list[Value], columns: int, width: int) -> None:
+    """C[row, col] = sum over k of A[row, k] B[col, k], for so many `columns`. Here k runs straight."""
+    vectors, index = Vectors(builder, on.dtype, width), cgutils.intp_t
+    cols = [least(builder, index(number), builder.sub(at.cols, index(1))) for number in range(columns)]
     sums = [[vectors.accumulator() for _ in cols] for _ in rows]
     a_rows = [on.a.at(on.tables.offset(at.a_rows, row)) for row in rows]
     b_lines = [on.b.at(at.b_start).at(on.tables.offset(at.b_lines, col)) for col in cols]
 
-    def add_terms(start: Value, *, half: bool) -> None:
-        lines = [vectors.load(b, start, half=half) for b in b_lines]
+    def add_terms(start: Value, pieces: int) -> None:
+        lines = [vectors.load(b, start, pieces) for b in b_lines]
         for part in range(1 + vectors.is_complex):
             lines = list(map(vectors.times_i, lines)) if part else lines
             for a, own in zip(a_rows, sums):
-                elements = vectors.part(vectors.load(a, start, half=half), part)
+                elements = vectors.part(vectors.load(a, start, pieces), part)
                 for total, vector in zip(own, lines):
                     vectors.add_product(total, elements, vector)
 
-    in_whole_vectors = builder.mul(builder.and_(at.depth, index(~1)), index(vectors.per_piece))
-    with loop(builder, in_whole_vectors, 2 * vectors.per_piece) as start:
-        add_terms(start, half=False)
-    with builder.if_then(builder.trunc(at.depth, cgutils.bool_t)):  # an odd number of pieces
-        add_terms(in_whole_vectors, half=True)
+    def end_of_whole(pieces: int) -> Value:
+        return builder.mul(builder.and_(at.depth, index(-pieces)), index(vectors.per_piece))
+
+    with loop(builder, end_of_whole(width), width * vectors.per_piece) as start:
+        add_terms(start, width)
+    for pieces in (2, 1)[width == 2 :]:  # what is left over
+        with builder.if_then(builder.icmp_signed("!=", builder.and_(at.depth, index(pieces)), index(0))):
+            add_terms(end_of_whole(2 * pieces), pieces)
     totals = iter(vectors.totals([builder.load(total) for own in sums for total in own]))
     c_cols = [on.tables.offset(at.c_cols, col) for col in cols]
     for c in [on.c.at(on.tables.offset(at.c_rows, row)) for row in rows]:
@@ -113,6 +117,8 @@ def _dot(builder: Any, on: Operands, at: Panel, rows: list[Value]) -> None:
             vectors.store(next(totals), c, col)
 
 
-six_pieces, four_pieces, two_pieces, one_piece = (_panel(_outer, pieces, True) for pieces in (6, 4, 2, 1))
-three_vectors, two_vectors = (_panel(_outer, pieces, False) for pieces in (6, 4))
-dots = _panel(_dot)
+six_pieces, four_pieces, two_pieces, one_piece = (_panel(_outer, pieces, min(pieces, 2), 1) for pieces in (6, 4, 2, 1))
+three_pairs, two_pairs = (_panel(_outer, pieces, 2, 2) for pieces in (6, 4))
+twelve_pieces, eight_pieces = (_panel(_outer, pieces, 4, 1) for pieces in (12, 8))
+six_pairs, four_pairs = (_panel(_outer, pieces, 4, 2) for pieces in (12, 8))
+dots = _panel(_dot, DOT_COLS, 4 if WIDE_VECTORS else 2)

@@ -1,11 +1,12 @@
-"""The few vector instructions that the tiles are made of, as LLVM code. LLVM maps them to AVX2, NEON and so on.
+"""The few vector instructions that the tiles are made of, as LLVM code. LLVM maps them to AVX2, AVX-512, NEON and so on.
 
-A *piece* is 16 bytes of an array, and a vector is one piece or two. Complex numbers stay interleaved.
+A *piece* is 16 bytes of an array, and a vector is one, two or four pieces. Complex numbers stay interleaved.
 """
 
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -78,34 +79,34 @@ class Vectors:
         """A variable that starts at zero. It ends up in a register."""
         return cgutils.alloca_once_value(self.builder, self.type(None))
 
-    def load(self, memory: Memory, start: Value, *, half: bool = False) -> Value:
-        """With `half`, only the first piece is read, and the second is zero."""
-        lanes = self._lanes // (1 + half)
+    def load(self, memory: Memory, start: Value, pieces: int | None = None) -> Value:
+        """Given fewer `pieces`, only those are read, and the rest are zero."""
+        lanes = self._lanes * (pieces or self.pieces) // self.pieces
         kind = ir.VectorType(self._real, lanes)
         address = memory.address(start, lanes // (1 + self.is_complex))
         vector = self.builder.load(self.builder.bitcast(address, kind.as_pointer()), align=self._bits // 8)
-        return self._shuffle(vector, range(self._lanes), kind(None)) if half else vector
+        return self._shuffle(vector, [min(lane, lanes) for lane in range(self._lanes)], kind(None))
 
     def store(self, vector: Value, memory: Memory, start: Value) -> None:
         address = memory.address(start, vector.type.count // (1 + self.is_complex))
         self.builder.store(vector, self.builder.bitcast(address, vector.type.as_pointer()), align=self._bits // 8)
 
-    def piece(self, vector: Value, number: int) -> Value:
+    def cut(self, vector: Value, first: int, pieces: int = 1) -> Value:
         lanes = self._lanes // self.pieces
-        return self._shuffle(vector, range(number * lanes, (number + 1) * lanes))
+        return self._shuffle(vector, range(first * lanes, (first + pieces) * lanes))
 
     def totals(self, vectors: list[Value]) -> list[Value]:
         """The sum of the numbers in each vector. Two vectors are folded into one, so that each addition is full."""
-        width, per_piece = 1 + self.is_complex, self.per_piece
-        evens = [lane for lane in range(2 * self._lanes) if lane // width % 2 == 0]
-        half = len(evens) // 4
-        evens = evens[:half] + evens[2 * half : 3 * half] + evens[half : 2 * half] + evens[3 * half :]
+        width, per_piece, lanes = 1 + self.is_complex, self.per_piece, self._lanes // self.pieces
+        within = [lane for lane in range(lanes) if lane // width % 2 == 0]
+        starts = [start + second for start in range(0, self._lanes, lanes) for second in (0, self._lanes)]
+        evens = [start + lane for start in starts for lane in within]
         for _ in range(per_piece.bit_length() - 1):  # neighbours within a piece: a0 + a1, a2 + a3, b0 + b1, ...
             vectors = [
                 self.builder.fadd(self._shuffle(a, evens, b), self._shuffle(a, [lane + width for lane in evens], b))
                 for a, b in zip(vectors[::2], vectors[1::2])
             ]
-        pieces = [self.builder.fadd(self.piece(vector, 0), self.piece(vector, 1)) for vector in vectors]
+        pieces = [reduce(self.builder.fadd, (self.cut(vector, k) for k in range(self.pieces))) for vector in vectors]
         return [self._shuffle(own, range(k * width, (k + 1) * width)) for own in pieces for k in range(per_piece)]
 
     def broadcast(self, memory: Memory, start: Value, part: int) -> Value:

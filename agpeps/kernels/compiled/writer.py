@@ -108,13 +108,13 @@ class Writer:
         rows, cols = a_rows.size // self.N, c_cols.size // (1 if c_cols.ndim == 1 else self.N)
         fields = rows, cols, depth, *kept(a_rows), a_depth, self.table(b_lines), b_step, *kept(c_rows), *kept(c_cols)
         first = self._parts.add(np.array(fields)) // _PART_FIELDS
-        in_vectors = not is_dot and (c_cols.ndim == 1 or c_cols.shape[-1] % 2 == 0)
+        in_pairs = not is_dot and (c_cols.ndim == 1 or c_cols.shape[-1] % 2 == 0)
         self._products.append(
-            (is_dot, in_vectors, self.N, self._wide_piece if wide else self.piece, first, first + 1, *sizes)
+            (is_dot, in_pairs, self.N, self._wide_piece if wide else self.piece, first, first + 1, *sizes)
         )
         return len(self._products) - 1
 
-    def in_parts(self, sizes: Sizes, *, is_dot: bool, in_vectors: bool = False, sectors: int, **fields: Any) -> int:
+    def in_parts(self, sizes: Sizes, *, is_dot: bool, in_pairs: bool = False, sectors: int, **fields: Any) -> int:
         """Write a product for each state, from fields of `PART` that broadcast to [state, part]. Return the first."""
         states, count = np.broadcast(fields["cols"], fields["depth"]).shape
         parts = np.zeros((states, count), PART)
@@ -122,7 +122,7 @@ class Writer:
             parts[name] = values
         first = self._parts.add(parts.view(np.int64)) // _PART_FIELDS
         for start in range(first, first + parts.size, count):
-            self._products.append((is_dot, in_vectors, sectors, self.piece, start, start + count, *sizes))
+            self._products.append((is_dot, in_pairs, sectors, self.piece, start, start + count, *sizes))
         return len(self._products) - states
 
     def program(self, rightwards: np.ndarray, leftwards: np.ndarray) -> Program:
