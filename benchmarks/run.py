@@ -19,6 +19,7 @@ PARTS = {
     "updates": updates.compare,
     "arithmetic": costs.arithmetic,
     "threads": lambda: [*sampling.threads(), *updates.threads()],
+    "vectors": sampling.wide_vectors,
     "scaling": sampling.scaling,
     "compiling": costs.compiling,
     "estimates": estimates.compare,

@@ -7,11 +7,13 @@ import subprocess
 import sys
 import tarfile
 from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from cases import CACHE, samples_file, state_file
+from llvmlite.binding import get_host_cpu_features
 
 FIRST_RELEASE = "a7ec391"
 WALKERS = {4: 128, 8: 32, 16: 4}
@@ -30,6 +32,8 @@ class Setup(NamedTuple):
     backend: str = "numpy"
     kernels: str = "compiled"
     walkers: int = 0
+    narrow: bool = False
+    """Whether to compile as for a CPU without AVX-512."""
 
 
 class Found(NamedTuple):
@@ -56,6 +60,8 @@ def _start(setup):
     source = _first_release() if setup.first_release else _HERE.parent
     paths = os.pathsep.join(map(str, (source, _HERE.parent / "backends")))
     environment = os.environ | {"PYTHONPATH": paths, "AGPEPS_KERNELS": setup.kernels}
+    if setup.narrow:
+        environment["NUMBA_CPU_FEATURES"] = get_host_cpu_features().flatten().replace("+avx512", "-avx512")
     return subprocess.Popen(line, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
@@ -107,6 +113,16 @@ def against_first_release():
 def threads():
     for D in (4, 8, 16):
         yield f"D = {D}: two threads over one", f"{speed_up(*timed(Setup(D), Setup(D, threads=2), rounds=7)):.2f}x"
+
+
+def wide_vectors():
+    for D, tilt in product((8, 16), (0, 70)) if get_host_cpu_features().get("avx512f") else ():
+        narrow, wide = timed(Setup(D, tilt, narrow=True), Setup(D, tilt), rounds=7)
+        same = (narrow.visited == wide.visited).all(axis=2).mean()
+        yield (
+            f"D = {D}, tilt = {tilt}: samples per second with AVX-512 over those without",
+            f"{speed_up(narrow, wide):.2f}x ({_ms(wide)} ms); {same:.0%} of the samples the same",
+        )
 
 
 def scaling():

@@ -1,4 +1,4 @@
-"""The few vector instructions that the tiles are made of, as LLVM code. LLVM maps them to AVX2, AVX-512, NEON and so on.
+"""The few vector instructions that the tiles are made of, as LLVM code. LLVM maps them to those of the CPU.
 
 A *piece* is 16 bytes of an array, and a vector is one, two or four pieces. Complex numbers stay interleaved.
 """
