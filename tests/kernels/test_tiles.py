@@ -34,7 +34,7 @@ def test_tiles_of_the_width_that_this_cpu_does_not_take(dtype):
 
     cases = []
     for pieces in range(1, 31):
-        rows, inner, length = 1 + pieces % 9, 1 + pieces % 7, pieces * writer.piece
+        rows, inner, length = 1 + 5 * pieces % 19, 1 + pieces % 7, pieces * writer.piece
         for way in ("straight", "backwards", "dot"):
             a, b = random(rows, length if way == "dot" else inner), random(inner, length)
             c = a @ (b.T if way == "dot" else b)

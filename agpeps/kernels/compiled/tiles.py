@@ -42,15 +42,22 @@ class Operands(NamedTuple):
     tables: Memory
 
 
-def _panel(write: Callable[..., None], *settings: Any) -> Any:
-    """Make the function panel(a, b, c, tables, fields of `Panel`), which goes down a panel tile by tile."""
+def _panel(write: Callable[..., None], *settings: Any, tall: bool = False) -> Any:
+    """Make the function panel(a, b, c, tables, fields of `Panel`), which goes down a panel tile by tile.
+
+    If it is `tall`, tiles have twice the rows as long as they fit. That takes the 32 registers of AVX-512.
+    """
 
     def typed(_: Any, a: Any, b: Any, c: Any, tables: Any, fields: Any) -> Any:
         def code(context: Any, builder: Any, signature: Any, values: list[Value]) -> None:
             on = Operands(a.dtype, *(Memory(context, builder, *own) for own in zip(signature.args[:4], values)))
             at, index = Panel(*cgutils.unpack_tuple(builder, values[4])), cgutils.intp_t
-            with loop(builder, at.rows, ROWS) as first:
-                last = builder.sub(at.rows, index(1))
+            done = builder.and_(at.rows, index(-2 * ROWS)) if tall else index(0)
+            if tall:
+                with loop(builder, done, 2 * ROWS) as first:
+                    write(builder, on, at, [builder.add(first, index(number)) for number in range(2 * ROWS)], *settings)
+            with loop(builder, builder.sub(at.rows, done), ROWS) as further:
+                first, last = builder.add(done, further), builder.sub(at.rows, index(1))
                 rows = [least(builder, builder.add(first, index(number)), last) for number in range(ROWS)]
                 write(builder, on, at, rows, *settings)
 
@@ -119,6 +126,6 @@ def _dot(builder: Any, on: Operands, at: Panel, rows: list[Value], columns: int,
 
 six_pieces, four_pieces, two_pieces, one_piece = (_panel(_outer, pieces, min(pieces, 2), 1) for pieces in (6, 4, 2, 1))
 three_pairs, two_pairs = (_panel(_outer, pieces, 2, 2) for pieces in (6, 4))
-twelve_pieces, eight_pieces = (_panel(_outer, pieces, 4, 1) for pieces in (12, 8))
-six_pairs, four_pairs = (_panel(_outer, pieces, 4, 2) for pieces in (12, 8))
+twelve_pieces, eight_pieces = (_panel(_outer, pieces, 4, 1, tall=True) for pieces in (12, 8))
+six_pairs, four_pairs = (_panel(_outer, pieces, 4, 2, tall=True) for pieces in (12, 8))
 dots = _panel(_dot, DOT_COLS, 4 if WIDE_VECTORS else 2)
