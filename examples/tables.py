@@ -38,8 +38,10 @@ FULL_SIZE = {
     "8x8_56_su_D20": {20: -0.6975},
     "8x16_120_su_scan": {8: None, 12: None, 16: None},
     "8x16_120_su_D24": {24: -0.60176},
+    "8x16_120_su_D24_fine": {24: -0.60176},
     "8x16_112_stripes_D16": {16: None},
     "12x16_168_stripes_D16": {16: None},
+    "12x16_168_stripes_D16_projected": {16: None},
     "16x16_224_su_D20": {20: None},
 }
 # The lowest variational DMRG energies of that paper; for 8x16 from github.com/hczhai/2d-hubbard-dmrg-2024.
@@ -131,6 +133,7 @@ def case(job, D, found, digits):
     words = ["SU", found["label"] if found else "stripes"] if kind == "stripes" else [kind.upper()]
     words += ["untilted"] * job.endswith("untilted")
     words += ["projected"] * bool(found and is_projected(found))
+    words += ["dt = 0.05"] * job.endswith("fine")
     cells = f"{lattice}, {electrons}", ", ".join(words), D, energy(found, digits) if found else "not run"
     return cells, DMRG.get(f"{lattice}_{electrons}")
 
