@@ -23,7 +23,7 @@ model = agpeps.Hubbard(2, 3, electrons=5, U=8)
 state = agpeps.simple_update(model, 3, start="neel", sweeps=9, comm=comm)
 """
     done = subprocess.run(
-        [*mpiexec(ranks), sys.executable, "-c", prelude + text],
+        [*mpiexec(ranks), sys.executable, "-m", "mpi4py", "-c", prelude + text],  # so a failed rank ends them all
         capture_output=True,
         text=True,
         timeout=200,
@@ -208,7 +208,9 @@ def test_two_ranks_that_show_progress_finish_a_second_measurement_and_agree(tmp_
     program(
         2,
         f"""
-import io, sys
+import functools, io, sys
+from rich.progress import Progress
+Progress.update = functools.partialmethod(Progress.update, refresh=True)  # a stage may end between two frames
 class Terminal(io.StringIO):
     def isatty(self):
         return True
