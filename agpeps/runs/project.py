@@ -1,11 +1,11 @@
 """The stage that projects a state towards its fixed-node ground state, and measures that.
 
-Beside the walkers that give the result, as many hop at a coarser time step. Their energy measures the step's error.
+Beside the walkers that give the result, as many hop at a coarser time step. Their energy measures the step's error,
+and their samples of the state itself take noise out of the result.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from agpeps.estimates import truncation
 from agpeps.estimates.diagnosis import chi_doubts
 from agpeps.estimates.estimators import Estimators, Sums
 from agpeps.estimates.mixing import missed_part
-from agpeps.estimates.statistics import UNITS, Bins, Units, with_error
+from agpeps.estimates.statistics import UNITS, Units, with_error
 from agpeps.estimates.stripes import find_stripes
 from agpeps.estimates.windows import Point, Windows
 from agpeps.io.container import Tree
@@ -119,9 +119,9 @@ class ProjectRun(Run[ProjectOptions]):
         self._begin(count)
 
     def _begin(self, count: int) -> None:
-        dt, steps, sites = self.options.dt or 0.0, np.arange(self.options.rounds + 1), self.model.lattice.sites
-        self.fine = Windows.empty(_COARSER * steps, dt, count, sites, len(self._on_site))
-        self.coarse = Windows.empty(steps, _COARSER * dt, count, sites, 0)
+        dt, rounds, sites = self.options.dt or 0.0, self.options.rounds, self.model.lattice.sites
+        self.fine = Windows.empty(rounds, _COARSER, dt, count, sites, len(self._on_site))
+        self.coarse = Windows.empty(rounds, 1, _COARSER * dt, count, sites, 0)
         self.walkers: list[Walkers] = []
         """The fine ones and the coarse ones."""
         self.sums = self.estimators.empty(count)
@@ -170,7 +170,16 @@ class ProjectRun(Run[ProjectOptions]):
 
     def _curve(self) -> list[Point]:
         """Up to the last tau that enough windows support."""
-        return self.fine.curve(len(self.fine.lengths), _LEAST_EFFECTIVE)
+        (coarse,) = self.coarse.curve(1)
+        return [point.pooled(coarse) for point in self.fine.curve(len(self.fine.lengths), _LEAST_EFFECTIVE)]
+
+    def _time_step_bias(self, points: int) -> Record:
+        """Taken as linear in dt. It falls faster than that, so this errs on the safe side."""
+        fine, coarse = (self._per_site(own.curve(points)[-1].less_control()) for own in (self.fine, self.coarse))
+        return {
+            "time_step_bias": (coarse[0] - fine[0]) / (_COARSER - 1),
+            "time_step_bias_error": math.hypot(fine[1], coarse[1]) / (_COARSER - 1),
+        }
 
     def _per_site(self, point: Point) -> tuple[float, float]:
         assert self.centre is not None
@@ -204,8 +213,7 @@ class ProjectRun(Run[ProjectOptions]):
     def snapshot(self) -> Tree:
         tree = {"chains": self.chains.snapshot(), "centre": self.centre, "sums": self.sums.snapshot()}
         for name, windows, walkers in zip(("fine", "coarse"), (self.fine, self.coarse), self.walkers):
-            open_windows = {"energies": windows.energies, "configurations": windows.configurations}
-            tree[name] = open_windows | {"sums": dict(vars(windows.sums)), "walkers": dict(vars(walkers))}
+            tree[name] = windows.snapshot() | {"walkers": dict(vars(walkers))}
         return tree
 
     def restore(self, tree: Tree) -> None:
@@ -215,12 +223,8 @@ class ProjectRun(Run[ProjectOptions]):
         if self.centre is not None:
             self.sums = Sums.restored(tree["sums"])
             self.walkers = [Walkers(**tree[name]["walkers"]) for name in ("fine", "coarse")]
-            self.fine, self.coarse = (
-                replace(
-                    windows, energies=own["energies"], configurations=own["configurations"], sums=Bins(**own["sums"])
-                )
-                for windows, own in ((self.fine, tree["fine"]), (self.coarse, tree["coarse"]))
-            )
+            self.fine.restore(tree["fine"])
+            self.coarse.restore(tree["coarse"])
 
     def outcome(self) -> tuple[None, Record]:
         lattice, curve, dt = self.model.lattice, self._curve(), self.fine.dt
@@ -229,7 +233,7 @@ class ProjectRun(Run[ProjectOptions]):
             | dict(zip(("energy_per_site", "energy_per_site_error"), self._per_site(point)))
             for length, point in zip(self.fine.lengths, curve)
         ]
-        (mean, error), coarse = self._energy(), self._per_site(self.coarse.curve(len(curve))[-1])
+        mean, error = self._energy()
         found: Record = {
             "energy_per_site": mean,
             "energy_per_site_error": error,
@@ -237,9 +241,7 @@ class ProjectRun(Run[ProjectOptions]):
             "energy_error": error * lattice.sites,
             "tau": rows[-1]["tau"],
             "dt": dt,
-            # Taken as linear in dt. It falls faster than that, so this errs on the safe side.
-            "time_step_bias": (coarse[0] - mean) / (_COARSER - 1),
-            "time_step_bias_error": math.hypot(error, coarse[1]) / (_COARSER - 1),
+            **self._time_step_bias(len(curve)),
             "projection": rows,
         }
         shares, maps = curve[-1].maps.shares, curve[-1].maps.means.reshape(-1, len(self._on_site), *lattice)
