@@ -29,9 +29,14 @@ def next_look(done: int, most: int) -> int:
     return min(next(own for own in looks if own >= done), most)
 
 
-def last_look(done: int, most: int, error: float, target: float) -> int:
-    """The look at which a run will probably end, if it has this `error` bar by now."""
-    return next_look(math.ceil(min(most, done * max(1, error / target) ** 2)), most)
+def last_look(done: int, most: int, error: float, target: float, fading: float = 0.0) -> int:
+    """The look at which a run will probably end, if it has this `error` bar by now.
+
+    The share `fading` of its square falls as the inverse square of the count, and the rest as the inverse.
+    """
+    excess = min(max(1, error / target), most) ** 2
+    half = excess * (1 - fading) / 2
+    return next_look(math.ceil(min(most, done * (half + math.sqrt(half**2 + excess * fading)))), most)
 
 
 def checked_samples(samples: float, walkers: int) -> int:

@@ -198,9 +198,12 @@ class ProjectRun(Run[ProjectOptions]):
         if self.walkers:
             text = "filling the first windows"
         if self._counted > 0:
-            mean, error = self._energy()
+            point = self._curve()[-1]
+            mean, error = self._per_site(point)
             text = f"E/site {with_error(mean, error)}"
-            total = last_look(self._counted, self._most_rounds, error, target) if target else total
+            if target and error:
+                for_visits = 1 - (point.energy_error(variance=0) / self.model.lattice.sites / error) ** 2
+                total = last_look(self._counted, self._most_rounds, error, target, for_visits)
         worked = self._work(self.chains.sweeps, self._counted)
         share = min(1.0, worked / self._work(self.chains.warmup, total))
         # What a target error takes is only a guess before the first windows.

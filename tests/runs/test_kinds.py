@@ -108,3 +108,8 @@ def test_a_met_target_is_noticed_soon_and_where_earlier_releases_ended():
     assert set(looks) >= {16, 21, 27, 34, 43, 54, 68, 86, 108}
     assert 1.05 < (looks / np.arange(16, 3000)).max() < 1.12
     assert (looks >= np.arange(16, 3000)).all()
+
+
+@pytest.mark.parametrize(("error", "fading", "count"), [(4.0, 1.0, 160), (20**0.5, 0.8, 259)])
+def test_a_part_of_the_error_that_fades_faster_brings_the_end_nearer(error, fading, count):
+    assert last_look(40, 1000, error, 1.0, fading) == next_look(count, 1000)
