@@ -21,10 +21,11 @@ def energy_against_D():
     figure = Figure(figsize=(5.2, 3.6), layout="constrained")
     ax = figure.subplots()
     ax.axhline(TABLES["DMRG"]["8x16_120"], color="0.4", linestyle="--", linewidth=1, label="DMRG, m = 32,000")
-    for projected, style, colour in (False, "o-", BLUE), (True, "D", RED):
-        chosen = [own for own in rows if TABLES["is_projected"](own) == projected]
+    for chosen, style, colour, label in (
+        ([own for own in rows if not TABLES["is_projected"](own)], "o-", BLUE, "agpeps, simple update"),
+        (results["8x16_120_su_D24_fine"], "D", RED, "agpeps, projected with dt = 0.05"),
+    ):
         columns = ([own[key] for own in chosen] for key in ("D", "energy_per_site", "energy_per_site_error"))
-        label = "agpeps, projected" if projected else "agpeps, simple update"
         ax.errorbar(*columns, fmt=style, color=colour, markersize=4, capsize=2, linewidth=1, label=label)
     ax.errorbar(*PAPER, fmt="s", color="black", mfc="none", markersize=6, capsize=2, linewidth=1, label="Liu et al.")
     ax.set(xlabel="$D$", ylabel="energy per site", xticks=range(8, 29, 4), title="8x16, 120 electrons, U = 8")
