@@ -87,20 +87,18 @@ class Windows:
     sums: Bins
     controls: Bins | None
     """None if a checkpoint has none."""
-    bound: float
-    """That of e in the control."""
 
     @classmethod
     def empty(cls, rounds: int, steps: int, dt: float, walkers: int, sites: int, maps: int) -> "Windows":
         """For 0 to so many `rounds` of `steps` sweeps, which must be even for `maps`.
 
-        Windows whose rounds take the same time have the same units and the same bound.
+        Windows whose rounds take the same time have the same units and bound e alike in the control.
         """
         sums, controls = (
             replace(Bins.empty(walkers, count), width=steps) for count in ((rounds + 1) * (_MAPS + maps * sites), 1)
         )
         open_windows = np.zeros((walkers, 0)), np.zeros((walkers, 0, sites), np.int8)
-        return cls(steps * np.arange(rounds + 1), dt, *open_windows, sums, controls, _CAP / (steps * dt))
+        return cls(steps * np.arange(rounds + 1), dt, *open_windows, sums, controls)
 
     def add(self, energies: np.ndarray, configurations: np.ndarray, on_site: np.ndarray) -> None:
         """Add one sweep. `on_site` [map, local state] has the values of the maps."""
@@ -119,7 +117,8 @@ class Windows:
         scalars = np.stack([weights, weights**2, weights * ends], axis=2)
         self.sums.add(np.concatenate([scalars, weights[..., None] * maps], axis=2).reshape(walkers, -1))
         if self.controls:
-            self.controls.add(np.clip(self.energies[:, first[:1]], -self.bound, self.bound))
+            bound = _CAP / (self.lengths[1] * self.dt)
+            self.controls.add(np.clip(self.energies[:, first[:1]], -bound, bound))
 
     def curve(self, count: int, least_share: float | None = None) -> list[Point]:
         """The first `count` points, or those before the first with less than that share of effective windows."""
