@@ -30,8 +30,11 @@ def both(walkers, rounds):
 
 def test_walkers_that_agree_by_chance_keep_the_error_that_the_fall_calls_for():
     fine, coarse = (own - own.mean(axis=1, keepdims=True) for own in both(16, 1000))
-    start = curve(fine, 4)[0]
-    due = np.sqrt((1 + MEMORY) / (1 - MEMORY) / fine.size)
+    points, spectrum = curve(fine, 4), DT * (1 + MEMORY) / (1 - MEMORY)
+    start, due = points[0], np.sqrt(spectrum / (DT * fine.size))
+    for point in points:
+        assert point.energy.error() < 0.6 * due
+        assert point.energy_error(variance=1) == pytest.approx(due * np.sqrt(1 + spectrum * point.tau), rel=0.1)
     assert start.energy.error() < 0.2 * due
     assert start.energy_error(variance=1) == pytest.approx(due, rel=0.1)
     assert start.pooled(curve(coarse, 1)[0]).energy_error(variance=1) == pytest.approx(0.72 * due, rel=0.1)
