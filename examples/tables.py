@@ -132,7 +132,7 @@ def case(job, D, found, digits):
     lattice, electrons, kind = job.split("_")[:3]
     words = ["SU", found["label"] if found else "stripes"] if kind == "stripes" else [kind.upper()]
     words += ["untilted"] * job.endswith("untilted")
-    words += ["projected"] * bool(found and is_projected(found))
+    words += ["projected"] * (is_projected(found) if found else job.endswith("projected"))
     words += ["dt = 0.05"] * job.endswith("fine")
     cells = f"{lattice}, {electrons}", ", ".join(words), D, energy(found, digits) if found else "not run"
     return cells, DMRG.get(f"{lattice}_{electrons}")
