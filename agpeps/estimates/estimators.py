@@ -8,11 +8,8 @@ import numpy as np
 from agpeps.estimates.maps import Maps
 from agpeps.estimates.statistics import Bins, Series, Units, analyse
 from agpeps.estimates.stripes import find_stripes
-from agpeps.estimates.unsampled import unsampled_variance
 from agpeps.models.model import Model
-from agpeps.parallel.team import Team
-from agpeps.sampling.sampler import Sampler, Samples
-from agpeps.sampling.walkers import Walkers
+from agpeps.sampling.sampler import Samples
 
 _ENERGY, _SQUARE, _IMAGINARY, _GAP, _GAP_SQUARED, _BOUNDED, _BOUNDED_SQUARE = range(7)
 _SCALARS = 7
@@ -125,26 +122,29 @@ class Estimators:
         density = maps["density"]
         return found | find_stripes(density._replace(means=density.means.reshape(-1, lattice.sites)), lattice)
 
-    def whole_variance(
-        self, found: dict[str, Any], sums: Sums, team: Team, sampler: Sampler, walkers: Walkers
-    ) -> dict[str, float]:
-        """The variance of the `estimates` that were `found`, with the part that no sample met."""
-        sites, samples = self.model.lattice.sites, sums.scalars.sweeps * walkers.count
-        energy, sampled = found["plain_energy_per_site"], found["variance_per_site"]
-        bins, mean = sums.scalars.sums[:, : len(sums.scalars.counts())], energy - sums.origin
-        squares = bins[..., _SQUARE] + bins[..., _IMAGINARY] - 2 * mean * bins[..., _ENERGY]
-        squares = np.abs(squares + mean**2 * sums.scalars.counts())
+    def reach(self, sums: Sums) -> tuple[float, float]:
+        """The plain mean of the local energies, and how far from it they have been. Neither is per site."""
+        sites, (mean, squares) = self.model.lattice.sites, _squares(sums)
         # No sample is farther from the mean than the root of its bin's squares.
-        reach = _MARGIN * np.sqrt(squares.max()) + self.energy(sums).resolution
-        sampled *= _without_the_farthest(squares, sums.scalars.counts())
-        whole = unsampled_variance(team, sampler, walkers, samples, sites * energy, sites * reach)
-        unsampled, error = (part / sites for part in whole)
+        return sites * (sums.origin + mean), sites * (_MARGIN * np.sqrt(squares.max()) + self.energy(sums).resolution)
+
+    def whole_variance(self, found: dict[str, Any], sums: Sums, unsampled: float, error: float) -> dict[str, float]:
+        """The variance of the `estimates` that were `found`, with the part beyond the reach, which is not per site."""
+        sampled = found["variance_per_site"] * _without_the_farthest(_squares(sums)[1], sums.scalars.counts())
+        unsampled, error = unsampled / self.model.lattice.sites, error / self.model.lattice.sites
         return {
             "variance_per_site": sampled + unsampled,
             "variance_per_site_error": float(np.hypot(found["variance_per_site_error"], error)),
             "unsampled_variance_per_site": unsampled,
             "unsampled_variance_per_site_error": error,
         }
+
+
+def _squares(sums: Sums) -> tuple[float, np.ndarray]:
+    """The plain mean from the origin, and [walker, bin] the sums of the squared distances from it."""
+    counts, mean = sums.scalars.counts(), float(sums.scalars.units().mean()[_ENERGY])
+    bins = sums.scalars.sums[:, : len(counts)]
+    return mean, np.abs(bins[..., _SQUARE] + bins[..., _IMAGINARY] - 2 * mean * bins[..., _ENERGY] + mean**2 * counts)
 
 
 def _without_the_farthest(squares: np.ndarray, counts: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from agpeps.boundary.grid import Accuracy
 from agpeps.models.model import Model
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
-from agpeps.sampling.sampler import Sampler
+from agpeps.sampling.sampler import Sampler, Samples
 from agpeps.sampling.walkers import Walkers, amplitudes, walk
 
 _LADDER = (1, 1.5, 2, 3, 4, 6)
@@ -24,6 +24,14 @@ class Evaluation(NamedTuple):
     logs: np.ndarray
     """[sample, by rows or by columns]"""
 
+    @classmethod
+    def of(cls, samples: Samples) -> "Evaluation":
+        """That of their first sweep."""
+        return cls(samples.energies[:, 0].real / samples.configurations.shape[2], samples.logs[:, 0])
+
+    def joined(self, later: "Evaluation") -> "Evaluation":
+        return Evaluation(*map(np.concatenate, zip(self, later)))
+
 
 class Shift(NamedTuple):
     """The change of the energy per site. A few samples cannot show rare configurations with a large error."""
@@ -36,7 +44,7 @@ class Shift(NamedTuple):
 
 def evaluate(team: Team, peps: Peps, model: Model, accuracy: Accuracy, configurations: np.ndarray) -> Evaluation:
     _, samples = walk(team, Sampler(peps, model, accuracy, team.poll), Walkers(configurations, 0), 0)
-    return Evaluation(samples.energies[:, 0].real / model.lattice.sites, samples.logs[:, 0])
+    return Evaluation.of(samples)
 
 
 def _weights(logs: np.ndarray, base: np.ndarray | float = 1.0) -> np.ndarray:

@@ -10,6 +10,8 @@ A sample picks probes by the `_flow` along each term. A probe counts f over the 
 unbiased for any flow. This one seeks small amplitudes, and keeps every count bounded.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from agpeps.boundary.changes import Changes
@@ -17,6 +19,7 @@ from agpeps.boundary.strips import boundaries
 from agpeps.errors import NumericalError
 from agpeps.estimates.statistics import Units
 from agpeps.kernels.sites import BOTTOM, TOP
+from agpeps.models.lattice import Lattice
 from agpeps.models.model import Model
 from agpeps.models.operators import terms_of_matrix
 from agpeps.parallel.team import Team
@@ -33,23 +36,38 @@ _PROBES = 4, 4096
 _PROBES_PER_WALKER = 2, 16
 
 
-def unsampled_variance(
-    team: Team, sampler: Sampler, walkers: Walkers, samples: int, energy: float, reach: float
-) -> tuple[float, float]:
-    """That part and its error bar, from where the `walkers` stand after so many `samples`. Nothing is per site."""
-    wanted = int(np.clip(samples / max(1, min(sampler.peps.lattice) / 4) // _SAMPLES_PER_PROBE, *_PROBES))
+class Plan(NamedTuple):
+    configurations: np.ndarray
+    uniform: np.ndarray
+    """[walker, probe]: the random numbers that pick the probes."""
+
+
+def plan(lattice: Lattice, walkers: Walkers, samples: int) -> Plan:
+    """The probes to take from where the `walkers` stand after so many `samples`."""
+    wanted = int(np.clip(samples / max(1, min(lattice) / 4) // _SAMPLES_PER_PROBE, *_PROBES))
     each = int(np.clip(-(-wanted // walkers.count), *_PROBES_PER_WALKER))
     configurations = walkers.configurations[: max(wanted // each, _PROBES[0])]
     uniform = streams.uniform(walkers.seed, walkers.sweeps, 0, len(configurations), 1).T
-    own, probes = team.comm.share(len(configurations)), _Probes(sampler, energy, reach)
-    mine, evenly = configurations[own], (uniform[own] + np.arange(each)) / each
-    parts = in_batches(team, sampler, lambda some: probes.counts(mine[some], evenly[some]), len(mine))
-    counts, beyond = map(np.concatenate, zip(*(part for rank in team.comm.allgather(parts) for part in rank)))
-    if not np.isfinite(counts).all():
-        if sampler.accuracy.precision == "double":
-            raise NumericalError("an amplitude next to a sample is not finite")
-        finer = Sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"), team.poll)
-        return unsampled_variance(team, finer, walkers, samples, energy, reach)
+    return Plan(configurations, (uniform + np.arange(each)) / each)
+
+
+def probe(team: Team, sampler: Sampler, planned: Plan, energy: float, reach: float) -> np.ndarray:
+    """[walker, probe, 2]: its count, and whether it is beyond the `reach`. Nothing is per site."""
+    own, probes = team.comm.share(len(planned.uniform)), _Probes(sampler, energy, reach)
+    mine, uniform = (rows[own] for rows in planned)
+    parts = in_batches(team, sampler, lambda some: np.stack(probes.counts(mine[some], uniform[some]), 2), len(mine))
+    found = np.concatenate([part for rank in team.comm.allgather(parts) for part in rank])
+    if np.isfinite(found).all():
+        return found
+    if sampler.accuracy.precision == "double":
+        raise NumericalError("an amplitude next to a sample is not finite")
+    finer = Sampler(sampler.peps, sampler.model, sampler.accuracy._replace(precision="double"), team.poll)
+    return probe(team, finer, planned, energy, reach)
+
+
+def unsampled_variance(probed: np.ndarray) -> tuple[float, float]:
+    """That part and its error bar, from all probes of a plan."""
+    counts, beyond = probed[..., 0], probed[..., 1]
     found = Units((counts * beyond).mean(axis=1), np.full(len(counts), 1 / len(counts)))
     # Few probes may lie beyond the reach, or none, so the error bar allows for one more of the largest.
     return float(found.mean()), float(np.hypot(found.error(), counts.max() / counts.size))

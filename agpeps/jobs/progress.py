@@ -77,11 +77,16 @@ class StageDisplay:
         if self._first and worked and worked > self._first[1]:
             pace = (now - self._first[0]) / (worked - self._first[1])
             text += f"  about {duration(pace * worked * (1 - share) / share)} left"
-        self._show(share, text, due=now - self._last_line > min(max(_LINE_SECONDS, (now - self._started) / 10), 600))
+        self._show(share, text, due=self._due)
 
-    def checking(self) -> None:
+    def checking(self, text: str, *, first: bool) -> None:
         """At a large D this takes minutes, in which a silent run would seem to hang."""
-        self._show(1.0, "checking chi and the variance", due=self._last_line > self._started)
+        self._show(1.0, text, due=self._last_line > self._started if first else self._due)
+
+    @property
+    def _due(self) -> bool:
+        now = time.monotonic()
+        return now - self._last_line > min(max(_LINE_SECONDS, (now - self._started) / 10), 600)
 
     def _show(self, share: float, text: str, *, due: bool) -> None:
         if self._live:

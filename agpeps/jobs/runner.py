@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
@@ -96,6 +97,8 @@ class Runner:
             run = stage.kind(self.team, peps, self.job.model, options, seed)
             if saved:
                 run.restore(saved["run"])
+                if saved.get("checks") and run.done and run.checks:
+                    run.checks.restore(saved["checks"])
         if saved and saved["record"] and (run is None or (run.done and run.makes_state)):
             made, record = saved["state"] and state_from_tree(saved["state"], self.team.backend), saved["record"]
             settings = saved.get("in_force") or saved["settings"]
@@ -165,16 +168,14 @@ class _Progress:
         try:
             with naming_the_setting(need), team.comm.guard(), StageDisplay(title, shown=runner.leads) as display:
                 stops = self._confer()
-                while not run.done:
+                while piece := self._next_piece():
                     if stops:
                         raise StopRequestedError
-                    run.advance()
+                    piece()
                     runner.stop.has_progressed = True
                     stops = self._confer()
                     if runner.leads:
-                        self._report(display)
-                if not run.makes_state:
-                    display.checking()
+                        self._report(display, piece == run.advance)
                 peps, found = run.outcome()
                 self._confer()
         except StopRequestedError:
@@ -195,9 +196,19 @@ class _Progress:
         self._save(made, record)
         return made, record
 
-    def _report(self, display: StageDisplay) -> None:
-        display.update(*self.run.status())
-        if time.monotonic() - self._saved_at >= self.runner.job.checkpoint_seconds and not self.run.done:
+    def _next_piece(self) -> Callable[[], None] | None:
+        run = self.run
+        if not run.done:
+            return run.advance
+        return run.checks.advance if run.checks and not run.checks.done else None
+
+    def _report(self, display: StageDisplay, advanced: bool) -> None:
+        run = self.run
+        if advanced:
+            display.update(*run.status())
+        if run.done and run.checks:
+            display.checking(run.checks.progress, first=advanced)
+        if time.monotonic() - self._saved_at >= self.runner.job.checkpoint_seconds and self._next_piece():
             self._save()
 
     def _rescue(self) -> str:
@@ -228,5 +239,7 @@ class _Progress:
             }
             tree |= {"in_force": resuming.settings_in_force(self.run.options)}
             tree |= {"run": self.run.snapshot(), "state": state and state_to_tree(state), "record": record}
+            if self.run.done and self.run.checks and not record:
+                tree["checks"] = self.run.checks.snapshot()
             runner.folder.write_checkpoint(self.number, tree)
             self._saved_at = time.monotonic()

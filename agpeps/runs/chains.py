@@ -1,4 +1,4 @@
-"""What every run that samples does before its first sample, and after its last."""
+"""What every run that samples does before its first sample, when it looks at its error bar, and what it reports."""
 
 import math
 from typing import Any
@@ -39,11 +39,6 @@ def last_look(done: int, most: int, error: float, target: float, fading: float =
     return next_look(math.ceil(min(most, done * (half + math.sqrt(half**2 + excess * fading)))), most)
 
 
-def checked_samples(samples: float, walkers: int) -> int:
-    """How many are evaluated again at a larger chi."""
-    return min(max(int(samples) // 100, 4), 64, walkers)
-
-
 def warmup_plan(options: Sampling, D: int) -> tuple[Accuracy, int, int]:
     """The accuracy with which the warm-up begins, its sweeps at that accuracy, and all its sweeps."""
     accuracy, sweeps = options.accuracy(D), options.warmup or 0
@@ -80,7 +75,10 @@ class Chains:
     @property
     def sampler(self) -> Sampler:
         """That of the next sweep."""
-        accuracy = self._coarse if self.sweeps < self._coarse_sweeps else self.accuracy
+        return self.sampler_at(self._coarse if self.sweeps < self._coarse_sweeps else self.accuracy)
+
+    def sampler_at(self, accuracy: Accuracy) -> Sampler:
+        """Only the last one is kept, as its grids are large."""
         if self._sampler is None or self._sampler.accuracy != accuracy:
             self._sampler = Sampler(self.peps, self.model, accuracy, self.team.poll)
         return self._sampler
@@ -116,16 +114,6 @@ class Chains:
                 self.team, self.peps, self.model, self.accuracy, some, *self.goal, self.power
             )
             self.accuracy = self.accuracy._replace(chi=self.chosen_chi)
-
-    def energy_shift(self, walkers: Walkers, samples: int) -> truncation.Shift:
-        """What a larger chi changes, where some of the `walkers` stand after so many `samples`."""
-        self.release()
-        some = walkers.configurations[: checked_samples(samples, self.count)]
-        coarse, fine = (
-            truncation.evaluate(self.team, self.peps, self.model, accuracy, some)
-            for accuracy in (self.accuracy, truncation.finer(self.accuracy))
-        )
-        return truncation.energy_shift(coarse, fine, self.power)
 
     def report(self, shift: truncation.Shift, warnings: list[str], samples: int, seed: int) -> dict[str, Any]:
         """The fields that every result ends with."""

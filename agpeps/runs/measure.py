@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar
 
 from agpeps import defaults, limits
@@ -18,7 +18,8 @@ from agpeps.models.model import Model
 from agpeps.models.observables import observables, requests
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
-from agpeps.runs.chains import FIRST_LOOK, Chains, checked_samples, last_look, next_look
+from agpeps.runs.chains import FIRST_LOOK, Chains, last_look, next_look
+from agpeps.runs.checks import Checks, checked_at_once, checked_samples
 from agpeps.runs.memory import Need, contraction_need, element_bytes
 from agpeps.runs.options import Positive, Sampling
 from agpeps.runs.probe import Probe, seconds
@@ -80,7 +81,7 @@ class MeasureRun(Run[MeasureOptions]):
     def need(cls, team: Team, model: Model, size: Size, options: MeasureOptions) -> Need:
         walkers, accuracy = measuring_walkers(options, model, team.comm.size), options.accuracy(size.D)
         sampling = contraction_need(team, size, accuracy, walkers, changes=bool(model.far_terms or options.observables))
-        check = contraction_need(team, size, truncation.finer(accuracy), checked_samples(limits.SAMPLES, walkers))
+        check = contraction_need(team, size, truncation.finer(accuracy), checked_at_once(walkers))
         operators = sum(math.prod(own.shape) for own in observables(model, options.observables, options.reference))
         return (
             Need(dict.fromkeys(sampling.parts, max(sampling.total, check.total)))
@@ -99,7 +100,7 @@ class MeasureRun(Run[MeasureOptions]):
             samples = min(
                 max(1.5 * variance / options.target_error**2, FIRST_LOOK * walkers), options.samples or math.inf
             )
-        checked = 4 * checked_samples(samples, walkers)  # at the larger chi, a local energy costs some 3 samples
+        checked = 4 * checked_samples(samples)  # at the larger chi, a local energy costs some 3 samples
         checked += round(0.05 * samples + scouting_samples(probe.model, samples))  # with the probes of the variance
         return probe.sweeps(size, options, walkers, samples + checked) + samples * _observing(probe, size, options)
 
@@ -159,12 +160,23 @@ class MeasureRun(Run[MeasureOptions]):
         self.estimators.add(self.sums, samples)
         self._pace.end()
 
+    @property
+    def _samples(self) -> int:
+        return self.sums.scalars.sweeps * self.chains.count
+
+    @cached_property
+    def checks(self) -> Checks:
+        chains = self.chains
+        assert chains.walkers is not None
+        error = self.estimators.estimates(self.sums, chains.accuracy.precision)["energy_per_site_error"]
+        return Checks(chains, self.estimators, self.sums, chains.walkers, self._samples, error)
+
     def status(self) -> Status:
         sweeps, target = self.sums.scalars.sweeps, self.options.target_error
         total, text = float(self._most_sweeps), self.chains.progress
         if target:
             total = min(total, defaults.SAMPLES / self.chains.count)
-        if sweeps * self.chains.count > 1:
+        if self._samples > 1:
             series = self.energy()
             text = f"E/site {with_error(series.mean, series.error)}"
             if target:
@@ -190,11 +202,10 @@ class MeasureRun(Run[MeasureOptions]):
                 self.observed = Bins(**tree["observed"])
 
     def outcome(self) -> tuple[None, Record]:
-        chains, samples = self.chains, self.sums.scalars.sweeps * self.chains.count
+        chains, shift = self.chains, self.checks.shift
         assert chains.walkers is not None
         found = self.estimators.estimates(self.sums, chains.accuracy.precision)
-        whole = self.estimators.whole_variance(found, self.sums, self.team, chains.sampler, chains.walkers)
-        shift = chains.energy_shift(chains.walkers, samples)
+        whole = self.checks.variance(found)
         if self.observer.quantities:
             found |= self.observer.estimates(self.observed)
         warnings = doubts(found, self.energy(), self.sums, shift, chains.accuracy.chi)
@@ -202,7 +213,7 @@ class MeasureRun(Run[MeasureOptions]):
         if self.energy().error > (self.options.target_error or math.inf):
             warnings.append(f"The target error was not reached within samples = {self.options.samples}.")
         return None, found | whole | {"reference": list(self.options.reference)} | chains.report(
-            shift, warnings, samples, self.seed
+            shift, warnings, self._samples, self.seed
         )
 
 

@@ -6,6 +6,7 @@ and their samples of the state itself take noise out of the result.
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -23,7 +24,8 @@ from agpeps.io.container import Tree
 from agpeps.models.model import Model
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
-from agpeps.runs.chains import Chains, checked_samples, last_look, next_look
+from agpeps.runs.chains import Chains, last_look, next_look
+from agpeps.runs.checks import Checks, checked_at_once, checked_samples
 from agpeps.runs.memory import Need, contraction_need
 from agpeps.runs.options import Positive, Sampling
 from agpeps.runs.probe import Probe
@@ -86,7 +88,7 @@ class ProjectRun(Run[ProjectOptions]):
     def need(cls, team: Team, model: Model, size: Size, options: ProjectOptions) -> Need:
         walkers, accuracy = options.walker_count(model, team.comm.size), options.accuracy(size.D)
         sampling = contraction_need(team, size, accuracy, walkers, changes=bool(model.far_terms))
-        check = contraction_need(team, size, truncation.finer(accuracy), checked_samples(limits.SAMPLES, walkers))
+        check = contraction_need(team, size, truncation.finer(accuracy), checked_at_once(walkers))
         held = max(walkers, 128) * (400.0 + 200 * options.rounds) * (size.lattice.sites + 10)
         return Need(dict.fromkeys(sampling.parts, max(sampling.total, check.total))).plus(f"walkers = {walkers}", held)
 
@@ -100,7 +102,7 @@ class ProjectRun(Run[ProjectOptions]):
             samples = min(samples, max(correlated, 1) * variance / options.target_error**2)
         sweeps = (samples + walkers * _COARSER * (options.rounds + 1)) * (1 + 1 / _COARSER)
         hopping = probe.far.hopping(1.6 * (options.dt or 0.0))  # the mean of the fine and the coarse steps
-        return probe.sweeps(size, options, walkers, hopping * sweeps + 4 * checked_samples(samples, walkers))
+        return probe.sweeps(size, options, walkers, hopping * sweeps + 4 * checked_samples(samples))
 
     @staticmethod
     def line(record: Record) -> str:
@@ -191,6 +193,14 @@ class ProjectRun(Run[ProjectOptions]):
     def _energy(self) -> tuple[float, float]:
         return self._per_site(self._curve()[-1])
 
+    @property
+    def _samples(self) -> int:
+        return self.fine.sums.sweeps * self.chains.count
+
+    @cached_property
+    def checks(self) -> Checks:
+        return Checks(self.chains, self.estimators, self.sums, self.walkers[0], self._samples, self._energy()[1])
+
     def status(self) -> Status:
         total, text, target = float(self._most_rounds), self.chains.progress, self.options.target_error
         if target:
@@ -253,13 +263,10 @@ class ProjectRun(Run[ProjectOptions]):
         found |= find_stripes(Units(maps[:, 0].reshape(len(shares), -1), shares), lattice)
         of_the_state = self.estimators.estimates(self.sums, self.chains.accuracy.precision)
         found |= {key: of_the_state[key] for key in _OF_THE_STATE}
-        found |= self.estimators.whole_variance(
-            of_the_state, self.sums, self.team, self.chains.sampler, self.walkers[0]
-        )
-        samples = self.fine.sums.sweeps * self.chains.count
+        found |= self.checks.variance(of_the_state)
+        samples, shift = self._samples, self.checks.shift
         assert self.chains.walkers is not None
         missed = missed_part(self.team, self.chains.sampler, self.chains.walkers, samples)
-        shift = self.chains.energy_shift(self.walkers[0], samples)
         series = self.estimators.energy(self.sums)._replace(error=error)
         warnings = [*self._doubts(found), *missed, *chi_doubts(found, series, shift, self.chains.accuracy.chi)]
         return None, found | self.chains.report(shift, warnings, samples, self.seed)
@@ -278,7 +285,7 @@ class ProjectRun(Run[ProjectOptions]):
             )
         if not self.sums.tally[1] and found["variance_per_site"] > 0 and self.sums.tally[0]:
             notes.append("No walker ever hopped, so nothing was projected. Raise dt or samples.")
-        if self.chains.count < UNITS and self.fine.sums.sweeps * self.chains.count < 10 * UNITS * self.fine.lengths[-1]:
+        if self.chains.count < UNITS and self._samples < 10 * UNITS * self.fine.lengths[-1]:
             notes.append(
                 "There are too few samples for a reliable error bar. Raise samples, or use at least 16 walkers."
             )

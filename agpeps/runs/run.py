@@ -4,12 +4,14 @@ A kind of stage is a subclass of `Run`, listed in `kinds.py`. Jobs take from it 
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from agpeps.io.container import Tree
 from agpeps.models.model import Model
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
+from agpeps.runs.checks import Checks
 from agpeps.runs.memory import Need
 from agpeps.runs.options import Sampling
 from agpeps.runs.probe import Probe
@@ -77,6 +79,11 @@ class Run(ABC, Generic[Options]):
     def advance(self) -> None:
         """Do one piece."""
 
+    @cached_property
+    def checks(self) -> Checks | None:
+        """The pieces between the last one and the outcome, if there are any. Ask for them only once it is done."""
+        return None
+
     @abstractmethod
     def status(self) -> Status: ...
 
@@ -97,4 +104,6 @@ class Run(ABC, Generic[Options]):
     def finish(self) -> tuple[Peps | None, Record]:
         while not self.done:
             self.advance()
+        while self.checks and not self.checks.done:
+            self.checks.advance()
         return self.outcome()

@@ -39,7 +39,8 @@ def test_only_a_long_stage_announces_its_checks(clock, caplog, seconds, lines):
     display = progress.StageDisplay("stage", shown=True)
     clock[0] = seconds
     display.update(1.0, "at work", 1.0)
-    display.checking()
+    display.checking("checking", first=True)
+    display.checking("checking on", first=False)
     assert len(caplog.messages) == lines
 
 
@@ -49,7 +50,8 @@ def test_a_job_shows_its_race_and_its_checks(agpeps_cli, tmp_path, monkeypatch):
     (tmp_path / "job.toml").write_text(raced(job_text()))
     agpeps_cli("run", "job.toml")
     assert {"left" in text for text in shown if "racing" in text} == {False}
-    assert [text for text in shown if "checking" in text] == shown[-1:]
+    checks = ["the variance, 0 of 4 walkers", "chi, 0 of 4 samples", "chi, 0 of 4 samples", "chi, 4 of 4 samples"]
+    assert [text for text in shown if "checking" in text] == shown[-4:] == [f"checking {text}" for text in checks]
 
 
 @pytest.mark.parametrize("kind", ["measure", "project"])

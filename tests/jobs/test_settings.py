@@ -72,20 +72,26 @@ def test_checkpoints_of_format_1_resume(agpeps_cli, tmp_path, stage):
     np.testing.assert_allclose(numbers(result if stage == "measure" else result | plain), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("stage", ["simple_update", "optimize", "project"])
-def test_checkpoints_with_all_settings_resume(agpeps_cli, tmp_path, stage):
-    """Each was stopped half way through that stage, and has the earlier ones."""
+@pytest.mark.parametrize(
+    ("stage", "sample", "results"),
+    [
+        *((stage, "stopped", stage) for stage in ("simple_update", "optimize", "project")),
+        *(("project", sample, "pooled") for sample in ("pooled", "checking")),
+    ],
+)
+def test_checkpoints_with_all_settings_resume(agpeps_cli, tmp_path, stage, sample, results):
+    """Each was stopped in that stage, and has the earlier ones. The first projection has no controls to pool."""
     folder = SAMPLES / "in_force"
     (tmp_path / "job.toml").write_text((folder / "job.toml").read_text())
     (tmp_path / "job.out" / "checkpoints").mkdir(parents=True)
     number = ["simple_update", "optimize", "project"].index(stage) + 1
     for own in range(1, number + 1):
-        name = f"stage-{own}{'-stopped' * (own == number)}.h5"
+        name = f"stage-{own}-{sample}.h5" if own == number else f"stage-{own}.h5"
         shutil.copy(folder / name, tmp_path / "job.out" / "checkpoints" / f"stage-{own}.h5")
     status, output, _ = agpeps_cli("run", "job.toml", "--resume")
     assert (status, f"{stage} resumes at" in output) == (0, True)
     record = result_in(tmp_path / "job.out")["stages"][number - 1]
-    for key, expected in json.loads((folder / "expected.json").read_text())[stage].items():
+    for key, expected in json.loads((folder / "expected.json").read_text())[results].items():
         found = [row["energy_per_site"] for row in record[key]] if key in ("history", "projection") else record[key]
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8, err_msg=key)
 
