@@ -23,7 +23,7 @@ def energy_against_D():
     ax.axhline(TABLES["DMRG"]["8x16_120"], color="0.4", linestyle="--", linewidth=1, label="DMRG, m = 32,000")
     for chosen, style, colour, label in (
         ([own for own in rows if not TABLES["is_projected"](own)], "o-", BLUE, "agpeps, simple update"),
-        (results["8x16_120_su_D24_fine"], "D", RED, "agpeps, projected with dt = 0.05"),
+        ([TABLES["finest_projection"](results)], "D", RED, "agpeps, projected with dt = 0.05"),
     ):
         columns = ([own[key] for own in chosen] for key in ("D", "energy_per_site", "energy_per_site_error"))
         ax.errorbar(*columns, fmt=style, color=colour, markersize=4, capsize=2, linewidth=1, label=label)

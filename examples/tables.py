@@ -39,6 +39,7 @@ FULL_SIZE = {
     "8x16_120_su_scan": {8: None, 12: None, 16: None},
     "8x16_120_su_D24": {24: -0.60176},
     "8x16_120_su_D24_fine": {24: -0.60176},
+    "8x16_120_su_D24_fine_2": {24: -0.60176},
     "8x16_112_stripes_D16": {16: None},
     "12x16_168_stripes_D16": {16: None},
     "12x16_168_stripes_D16_projected": {16: None},
@@ -81,6 +82,8 @@ EXACT = {
     "u1_4x4": DMRG["4x4_14"],
     "u1u1_4x4": DMRG["4x4_14"],
 }
+# The projections of the state on 8x16 with 120 electrons, with their time steps.
+PROJECTIONS = {"8x16_120_su_D24": 0.1, "8x16_120_su_D24_fine": 0.05, "8x16_120_su_D24_fine_2": 0.05}
 ALLOWED = {"su": 0.003, "sr": 0.0015}
 KEPT = ("label", "method", "D", "chi", "samples", "energy_per_site", "energy_per_site_error", "core_seconds")
 FROM_STAGE = ("energy_shift", "energy_shift_error", "tau", "time_step_bias", "time_step_bias_error")
@@ -133,7 +136,7 @@ def case(job, D, found, digits):
     words = ["SU", found["label"] if found else "stripes"] if kind == "stripes" else [kind.upper()]
     words += ["untilted"] * job.endswith("untilted")
     words += ["projected"] * (is_projected(found) if found else job.endswith("projected"))
-    words += ["dt = 0.05"] * job.endswith("fine")
+    words += ["dt = 0.05"] * ("_fine" in job)
     cells = f"{lattice}, {electrons}", ", ".join(words), D, energy(found, digits) if found else "not run"
     return cells, DMRG.get(f"{lattice}_{electrons}")
 
@@ -149,8 +152,7 @@ def row(job, D, found):
 def full_size_row(job, D, found):
     (cells, dmrg), more = case(job, D, found, 5), [None] * 4
     if found:
-        shift = f"{found['energy_shift']:+.5f} ± {max(found['energy_shift_error'], 1e-5):.5f}"
-        more = found["chi"], shift, cost(found, 3600, 2), f"{found['peak_memory'] / 2**30:.1f}"
+        more = found["chi"], shift(found, "energy_shift"), cost(found, 3600, 2), f"{found['peak_memory'] / 2**30:.1f}"
     return line(*cells, FULL_SIZE[job][D], dmrg, *more)
 
 
@@ -165,6 +167,34 @@ def measurements(results, jobs):
 def full_size_table(results):
     header = "| Lattice, electrons | State | D | agpeps | Paper | DMRG | chi | A larger chi adds | Core-hours | GiB |"
     return header, [full_size_row(*own) for own in measurements(results, FULL_SIZE)]
+
+
+def finest_projection(results):
+    """The mean of the runs at the smallest time step. They count by their samples, as a run's error bar is noisy."""
+    runs = [results[job][-1] for job, dt in PROJECTIONS.items() if job in results and dt == min(PROJECTIONS.values())]
+    found = runs[0] | {"samples": sum(own["samples"] for own in runs)}
+    shares = np.array([own["samples"] for own in runs]) / found["samples"]
+    for key in "energy_per_site", "time_step_bias", "energy_shift":
+        found[key] = shares @ [own[key] for own in runs]
+        found[f"{key}_error"] = np.linalg.norm(shares * [own[f"{key}_error"] for own in runs])
+    return found
+
+
+def shift(found, key):
+    return f"{found[key]:+.5f} ± {max(found[f'{key}_error'], 1e-5):.5f}"
+
+
+def projection_row(name, found):
+    mean, error = found["energy_per_site"] - DMRG["8x16_120"], found["energy_per_site_error"]
+    bars = -mean / error, (found["time_step_bias"] - mean) / np.hypot(error, found["time_step_bias_error"])
+    cells = found["tau"], f"{found['samples']:,}", energy(found, 5), shift(found, "time_step_bias")
+    return line(name, *cells, *(f"{own:.1f}" for own in bars))
+
+
+def projections_table(results):
+    lines = [projection_row(dt, results[job][-1]) for job, dt in PROJECTIONS.items() if job in results]
+    header = "| dt | tau | Samples | Energy | `time_step_bias` | Error bars below DMRG | Without that bias |"
+    return header, [*lines, projection_row("**0.05, together**", finest_projection(results))]
 
 
 def paper_table(results):
@@ -184,7 +214,8 @@ def models_table(results):
 
 def tables(results):
     """Yield each page, the first line of its table, and the whole table."""
-    for page, table in ("validation.md", full_size_table), ("validation.md", paper_table), ("models.md", models_table):
+    for table in full_size_table, projections_table, paper_table, models_table:
+        page = "models.md" if table is models_table else "validation.md"
         header, lines = table(results)
         rule = "|---" * (header.count("|") - 1) + "|"
         yield HERE.parent / "docs" / page, header, "\n".join([header, rule, *lines, ""])
