@@ -185,8 +185,9 @@ def shift(found, key):
 
 
 def projection_row(name, found):
+    """The energy and its bias share samples, so their error bars are added whole."""
     mean, error = found["energy_per_site"] - DMRG["8x16_120"], found["energy_per_site_error"]
-    bars = -mean / error, (found["time_step_bias"] - mean) / np.hypot(error, found["time_step_bias_error"])
+    bars = -mean / error, (found["time_step_bias"] - mean) / (error + found["time_step_bias_error"])
     cells = found["tau"], f"{found['samples']:,}", energy(found, 5), shift(found, "time_step_bias")
     return line(name, *cells, *(f"{own:.1f}" for own in bars))
 
