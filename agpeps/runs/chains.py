@@ -16,6 +16,9 @@ from agpeps.sampling.walkers import Pace, Walkers, start_walkers, walk
 
 _AUTO_CHI_SAMPLES = 32
 
+SWEEP_SHARE = 0.5
+"""Of a sample's time. The rest is its local energy."""
+
 FIRST_LOOK = 16
 """With a target error, the error bar is looked at after this many sweeps, and then thrice in every quarter more."""
 
@@ -94,6 +97,15 @@ class Chains:
     @property
     def progress(self) -> str:
         return f"warming up, sweep {self.sweeps} of {self.warmup}"
+
+    def warming(self, *, whole: bool = False) -> float:
+        """The work of the warm-up so far, or of the `whole` of it, in samples per walker.
+
+        The cost of a sweep goes about as the square of chi.
+        """
+        sweeps = self.warmup if whole else min(self.sweeps, self.warmup)
+        coarse = min(sweeps, self._coarse_sweeps)
+        return SWEEP_SHARE * (coarse * (self._coarse.chi / self.accuracy.chi) ** 2 + sweeps - coarse)
 
     @property
     def ready(self) -> bool:

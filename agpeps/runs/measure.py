@@ -181,14 +181,10 @@ class MeasureRun(Run[MeasureOptions]):
             text = f"E/site {with_error(series.mean, series.error)}"
             if target:
                 total = last_look(sweeps, self._most_sweeps, series.error, target)
-        worked = self._work(self.chains.sweeps, sweeps)
-        share = min(1.0, worked / self._work(self.chains.warmup, total))
+        worked = self.chains.warming() + sweeps
+        share = min(1.0, worked / (self.chains.warming(whole=True) + total))
         # What a target error takes is only a guess before the first samples.
         return Status(share, text, None if target and not sweeps else worked)
-
-    def _work(self, walked: int, sweeps: float) -> float:
-        """A sweep of the warm-up, without a local energy, takes half the time."""
-        return min(walked, self.chains.warmup) / 2 + sweeps
 
     def snapshot(self) -> Tree:
         observed = dict(vars(self.observed)) if self.observer.quantities else None

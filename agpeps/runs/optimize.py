@@ -179,10 +179,9 @@ class OptimizeRun(Run[OptimizeOptions]):
         self.team.note(line.format_map(self.history[-1]), logging.DEBUG)
 
     def status(self) -> Status:
-        steps_per_sweep = self.chains.count / self.options.samples / 2
-        share = (self.chains.sweeps * steps_per_sweep + len(self.history)) / (
-            self.chains.warmup * steps_per_sweep + self._steps
-        )
+        sweeps = self.options.samples / self.chains.count
+        worked = self.chains.warming() + sweeps * len(self.history)
+        share = worked / (self.chains.warming(whole=True) + sweeps * self._steps)
         if not self.history:
             return Status(share, self.chains.progress, share)
         last = self.history[-1]

@@ -14,7 +14,7 @@ from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
 from agpeps.peps.simple_update import WeightedPeps, make_gates
 from agpeps.peps.starts import start_state
-from agpeps.runs.chains import warmup_plan
+from agpeps.runs.chains import SWEEP_SHARE, warmup_plan
 from agpeps.runs.memory import expected_size
 from agpeps.runs.options import Sampling
 from agpeps.sampling.footprint import Size, footprint
@@ -25,8 +25,6 @@ from agpeps.sampling.walkers import Walkers, start_walkers, walk
 
 _SIDE = 8
 _PASSES = 20
-_SWEEP_SHARE = 0.5
-"""Of a sample's time. The rest is its local energy."""
 _STEPS_PER_SITE = 30
 """Of a sample without far terms, as `change_costs` counts them."""
 _LEAST_SECONDS = 0.6
@@ -147,9 +145,7 @@ class Probe:
     def sweeps(self, size: Size, options: Sampling, walkers: int, samples: float) -> float:
         """The seconds for the warm-up and for `samples` samples."""
         coarse, early, warmup = warmup_plan(options, size.D)
-        sweeps = {coarse: early} | {options.accuracy(size.D): warmup - early + samples / walkers / _SWEEP_SHARE}
+        sweeps = {coarse: early} | {options.accuracy(size.D): warmup - early + samples / walkers / SWEEP_SHARE}
         return (
-            _SWEEP_SHARE
-            * walkers
-            * sum(count * self.timing(size, own, walkers).sample for own, count in sweeps.items())
+            SWEEP_SHARE * walkers * sum(count * self.timing(size, own, walkers).sample for own, count in sweeps.items())
         )

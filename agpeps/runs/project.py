@@ -214,14 +214,14 @@ class ProjectRun(Run[ProjectOptions]):
             if target and error:
                 for_visits = 1 - (point.energy_error(variance=0) / self.model.lattice.sites / error) ** 2
                 total = last_look(self._counted, self._most_rounds, error, target, for_visits)
-        worked = self._work(self.chains.sweeps, self._counted)
-        share = min(1.0, worked / self._work(self.chains.warmup, total))
+        worked = self._work(self.chains.warming(), self._counted)
+        share = min(1.0, worked / self._work(self.chains.warming(whole=True), total))
         # What a target error takes is only a guess before the first windows.
         return Status(share, text, None if target and self._counted <= 0 else worked)
 
-    def _work(self, warmup: int, counted: float) -> float:
-        """In rounds. A sweep of the warm-up, without a local energy, takes half the time."""
-        return warmup / (2 * (_COARSER + 1)) + self.options.rounds + counted
+    def _work(self, warming: float, counted: float) -> float:
+        """In rounds."""
+        return warming / (_COARSER + 1) + self.options.rounds + counted
 
     def snapshot(self) -> Tree:
         tree = {"chains": self.chains.snapshot(), "centre": self.centre, "sums": self.sums.snapshot()}

@@ -66,3 +66,13 @@ def test_a_target_error_has_no_time_left_before_its_first_samples(agpeps_cli, tm
     worked = [worked for *_, worked in own if worked]
     assert len(worked) > 1
     assert worked == sorted(set(worked))
+
+
+def test_a_warm_up_at_half_of_chi_counts_for_a_quarter(agpeps_cli, tmp_path, monkeypatch):
+    """Its 32 coarse sweeps and 4 full ones are worth 6 samples of each walker, and 2 follow."""
+    shown = {}
+    monkeypatch.setattr(progress.StageDisplay, "update", lambda self, share, text, _: shown.update({text: share}))
+    stage = '[[stage]]\ndo = "measure"\nsamples = 8\nwalkers = 4\nwarmup = 36\nchi = 24'
+    (tmp_path / "job.toml").write_text(job_text(extra=stage))
+    agpeps_cli("run", "job.toml")
+    assert [shown[f"warming up, sweep {sweeps} of 36"] for sweeps in (32, 36)] == [4 / 8, 6 / 8]
