@@ -50,6 +50,11 @@ def chi(D: int) -> int:
     return max(3 * D, 12)
 
 
+def optimising_chi(D: int, width: int) -> int:
+    """A step's noise is far above the error of this cut. On wider lattices that is untried."""
+    return max(2 * D, 12) if width <= 6 else chi(D)
+
+
 def warmup_chi(chi: int) -> int:
     """At half of chi a sweep costs a quarter, and the weights of configurations are off by some 5%."""
     return max(min(chi // 2, max(chi // 3, 24)), 12)

@@ -76,7 +76,7 @@ def optimize(
     power: float | None = by_rule("1.4 up to 16 sites, then nearer 2; 2 for sgd"),
     tilt: float | None = by_rule("70 if the state has an exact Sz, else 0"),
     callback: Callable[[dict[str, Any]], object] | None = None,
-    chi: int | str | None = by_rule("3 D, at least 12"),
+    chi: int | str | None = by_rule("2 D, at least 12; 3 D beyond a width of 6"),
     precision: str | None = "single",
     compression: str | None = "fit",
     walkers: int | None = by_rule("by the samples and the lattice"),

@@ -4,7 +4,7 @@ from typing import Any
 
 from agpeps.estimates.estimators import Sums
 from agpeps.estimates.statistics import R_HAT_LIMIT, UNITS, Series
-from agpeps.estimates.truncation import Shift
+from agpeps.estimates.truncation import LARGEST_ERROR, Shift
 
 
 def doubts(found: dict[str, Any], series: Series, sums: Sums, shift: Shift, chi: int) -> list[str]:
@@ -45,7 +45,7 @@ def chi_doubts(found: dict[str, Any], series: Series, shift: Shift, chi: int) ->
     if (
         shifted
         or shift.scatter > max(0.3 * series.variance**0.5, 10 * series.resolution)
-        or found["truncation_error"] > 0.1
+        or found["truncation_error"] > LARGEST_ERROR
     ):
         notes.append(
             f"chi = {chi} is too small: a larger one shifts the energy per site by "

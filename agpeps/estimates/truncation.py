@@ -12,6 +12,8 @@ from agpeps.peps.network import Peps
 from agpeps.sampling.sampler import Sampler, Samples
 from agpeps.sampling.walkers import Walkers, amplitudes, walk
 
+LARGEST_ERROR = 0.1
+"""A warning comes if the logarithms of amplitudes by rows and by columns differ by more, in the root mean square."""
 _LADDER = (1, 1.5, 2, 3, 4, 6)
 _REFERENCE = 8
 _ROUNDING = 1e-6

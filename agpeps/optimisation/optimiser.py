@@ -9,6 +9,7 @@ from agpeps.arrays.backend import Array
 from agpeps.boundary.grid import Accuracy
 from agpeps.errors import NumericalError
 from agpeps.estimates.statistics import Series, chain_mean
+from agpeps.estimates.truncation import LARGEST_ERROR
 from agpeps.models.model import Model
 from agpeps.optimisation import tuning
 from agpeps.optimisation.averaging import averaged
@@ -52,7 +53,7 @@ class Optimiser:
         """Each step takes so many `sweeps` of each walker."""
         self.team, self.template, self.model, self.accuracy, self.method = team, template, model, accuracy, method
         self._sweeps, self._rule = sweeps, StepRule(team, template, model, method, accuracy.precision)
-        self._energy_scale = model.energy_scale()
+        self._energy_scale, self._doubts_chi = model.energy_scale(), False
 
     def step(self, memory: Memory) -> Memory:
         """Sample the present parameters, and move them. If they turn out bad, go back and step from safe ones."""
@@ -94,6 +95,7 @@ class Optimiser:
             self.team, sampler, memory.walkers, self._sweeps, derivatives=derivatives, power=self.method.power
         )
         batch = Batch.of(samples, self.method.power)
+        self._watch_chi(batch)
         robust = chain_mean(batch.clipped.real / self.model.lattice.sites, batch.weights)
         # Near an eigenstate, the safe state's samples may have missed the rare large energies that these have met.
         # So their own error counts too.
@@ -102,6 +104,16 @@ class Optimiser:
         if memory.safe_error and robust.mean > memory.safe_energy + margin:
             raise NumericalError(f"the energy per site jumped from {memory.safe_energy:.5f} to {robust.mean:.5f}")
         return walkers, batch, robust
+
+    def _watch_chi(self, batch: Batch) -> None:
+        """The steps may make a state harder to contract than it began. Say so once."""
+        error = math.sqrt(np.mean(batch.weights * np.diff(batch.samples.logs)[..., 0] ** 2))
+        if error > LARGEST_ERROR and not self._doubts_chi:
+            self._doubts_chi = True
+            self.team.note(
+                f"chi = {self.accuracy.chi} is too small to optimise this state: amplitudes by rows and by columns "
+                f"differ by {error:.0%}. Raise chi."
+            )
 
     def _step(self, memory: Memory) -> Memory:
         sites, number = self.model.lattice.sites, len(memory.history)

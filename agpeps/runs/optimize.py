@@ -68,6 +68,9 @@ class OptimizeOptions(Sampling):
     def symmetry_after(self, symmetry: str | None, keeps_sz: bool) -> tuple[str | None, bool]:
         return ("U1", False) if symmetry == "U1U1" and (self.tilt or not keeps_sz) else (symmetry, keeps_sz)
 
+    def usual_chi(self, model: Model, D: int) -> int:
+        return defaults.optimising_chi(D, min(model.lattice))
+
     def rules(self, model: Model, size: Size | None) -> dict[str, Any]:
         assert size is not None
         is_sr = self.method == "sr"

@@ -63,10 +63,13 @@ class Sampling(Contraction):
         """Follow the symmetry that the tensors are sure to have, and refuse a state that lacks what is asked for."""
         return symmetry, keeps_sz
 
+    def usual_chi(self, model: Model, D: int) -> int:
+        return defaults.chi(D)
+
     def rules(self, model: Model, size: Size | None) -> dict[str, Any]:
         """The value of each key that has a rule, given the state that the stage starts from."""
         assert size is not None
-        chi = self.accuracy(size.D).chi
+        chi = self.accuracy(size.D).chi if self.chi else self.usual_chi(model, size.D)
         return {"chi": chi, "warmup": defaults.warmup(*model.lattice), "warmup_chi": defaults.warmup_chi(chi)}
 
     def settled(self, model: Model, size: Size | None) -> Self:

@@ -10,6 +10,8 @@ from agpeps.estimates import truncation
 from agpeps.optimisation import jacobian, optimiser, solvers
 from agpeps.optimisation.cooling import cooling
 from agpeps.parallel.communicator import Communicator
+from agpeps.runs.optimize import OptimizeOptions
+from agpeps.sampling.footprint import Size
 from agpeps.sampling.sampler import Sampler
 
 
@@ -206,3 +208,18 @@ def test_the_shift_by_chi_is_that_of_the_squared_amplitudes_at_any_power(power):
     shares, finer_shares = (np.exp(2 * own) / np.exp(2 * own).sum() for own in (logs, finer_logs))
     expected = finer_shares @ finer_energies - shares @ energies
     assert truncation.energy_shift(coarse, fine, power).mean == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("shape", "D", "chi"), [((6, 8), 8, 16), ((8, 4), 4, 12), ((7, 7), 8, 24)])
+def test_narrow_lattices_are_optimised_at_a_smaller_chi(shape, D, chi):
+    model = agpeps.Hubbard(*shape, electrons=4, U=8)
+    size = Size.of(peps_of(agpeps.simple_update(model, 1, start="neel", sweeps=1)))._replace(D=D)
+    assert OptimizeOptions().settled(model, size).chi == chi
+    assert OptimizeOptions(chi=40).settled(model, size).chi == 40
+
+
+@pytest.mark.parametrize(("chi", "notes"), [(2, 1), (32, 0)])
+def test_a_chi_that_is_too_small_for_the_steps_is_named_once(caplog, chi, notes):
+    model = disordered(4, 4, 7, 7)
+    agpeps.optimize(random_state(model, 4), model, steps=2, samples=32, warmup=2, chi=chi, seed=1, threads=1)
+    assert sum(f"chi = {chi} is too small" in text for text in caplog.messages) == notes
