@@ -10,11 +10,9 @@ import numpy as np
 
 from agpeps.arrays.backend import Array, dtype_for
 from agpeps.kernels.sites import slice_parameters
+from agpeps.optimisation.overlaps import OVERLAPS, Slices
 from agpeps.parallel.communicator import Communicator
 from agpeps.peps.network import Peps
-
-_WIDE_SLICE = 64
-"""For narrower slices it is cheaper to fill in the zeros than to mask a product."""
 
 
 def chunk_width(ranks: int) -> int:
@@ -69,13 +67,11 @@ class Jacobian:
         own = comm.share(walkers)
         self.own = slice(own.start * sweeps, own.stop * sweeps)
         self._states = configurations.reshape(-1, sites).T
-        self._sampled = self._one_hot(self._states[:, self.own])
+        sampled = self._states[:, self.own, None] == np.arange(columns.states)
+        self._sampled = self.backend.upload(sampled.astype(columns.dtype))
         if not parts:  # a run may resume on more ranks than it has walkers
             parts = [self.backend.upload(np.zeros((0, 1, columns.width), np.float32))]
         self._stored = self.backend.xp.concatenate([parts.pop(0).reshape(-1, columns.width) for _ in range(len(parts))])
-
-    def _one_hot(self, states: np.ndarray) -> Array:
-        return self.backend.upload((states[..., None] == np.arange(self.columns.states)).astype(self.columns.dtype))
 
     def _site(self, span: tuple[int, int]) -> Array:
         return self.backend.astype(self._stored[:, span[0] : span[1]], self.columns.dtype)
@@ -121,27 +117,17 @@ class Jacobian:
 
     def products(self, columns: Array, rows: slice) -> Array:
         """What `own_columns` add to those rows of O O† before centring, from the column of the first row on."""
-        backend, xp, chunk = self.backend, self.backend.xp, chunk_width(self.comm.size)
-        mine, height = self.comm.share(self.columns.width), rows.stop - rows.start
-        total = backend.upload(np.zeros((height, self.samples - rows.start), self.columns.dtype))
-        narrow: list[Array] = []
-        for states, (start, end) in zip(self._states[:, rows.start :], self.columns.spans):
-            for first in range(max(start, mine.start), min(end, mine.stop), chunk):
-                last = min(first + chunk, end, mine.stop)
-                block = backend.astype(
-                    columns[rows.start :, first - mine.start : last - mine.start], self.columns.dtype
-                )
-                if last - first < _WIDE_SLICE:
-                    narrow.append((self._one_hot(states)[:, :, None] * block[:, None, :]).reshape(len(states), -1))
-                else:
-                    on_device = backend.upload(states)
-                    product = block[:height] @ backend.adjoint(block)
-                    product *= on_device[:height, None] == on_device
-                    total += product
-        for first in range(0, len(narrow), 32):
-            block = xp.concatenate(narrow[first : first + 32], axis=1)
-            total += block[:height] @ backend.adjoint(block)
-        return total
+        backend, dtype, chunk = self.backend, self.columns.dtype, chunk_width(self.comm.size)
+        mine = self.comm.share(self.columns.width)
+
+        def slices() -> Slices:
+            for states, (start, end) in zip(self._states[:, rows.start :], self.columns.spans):
+                for first in range(max(start, mine.start), min(end, mine.stop), chunk):
+                    last = min(first + chunk, end, mine.stop)
+                    yield backend.astype(columns[rows.start :, first - mine.start : last - mine.start], dtype), states
+
+        total = backend.upload(np.zeros((rows.stop - rows.start, self.samples - rows.start), dtype))
+        return OVERLAPS.on(backend)(backend, total, slices(), self.columns.states)
 
     def gram(self) -> tuple[Array, float]:
         """O O† on a single rank, and what centring has taken from its trace."""

@@ -7,7 +7,7 @@ import agpeps
 from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy
 from agpeps.estimates import truncation
-from agpeps.optimisation import jacobian, optimiser, solvers
+from agpeps.optimisation import jacobian, optimiser, overlaps, solvers
 from agpeps.optimisation.cooling import cooling
 from agpeps.parallel.communicator import Communicator
 from agpeps.runs.optimize import OptimizeOptions
@@ -28,7 +28,7 @@ def jacobian_of(state, model, configs, weights=None):
 @pytest.mark.parametrize("wide", [1, 1000])
 @pytest.mark.parametrize("complex_", [False, True])
 def test_both_solvers_equal_the_dense_solution(quick_backend, complex_, wide, monkeypatch):
-    monkeypatch.setattr(jacobian, "_WIDE_SLICE", wide)
+    monkeypatch.setattr(overlaps, "_WIDE_SLICE", wide)
     model = disordered(2, 3, 3, 2)
     state = random_state(model, 3, complex_=complex_)
     configs = agpeps.sample(state, model, samples=40, seed=1)

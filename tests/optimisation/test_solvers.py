@@ -3,7 +3,29 @@ import pytest
 from support import disordered, random_state
 
 import agpeps
+from agpeps.arrays.registry import get_backend
 from agpeps.optimisation import optimiser
+from agpeps.optimisation.compiled_overlaps import compiled_overlaps
+from agpeps.optimisation.overlaps import portable_overlaps
+
+
+@pytest.mark.parametrize("form", [portable_overlaps, compiled_overlaps])
+@pytest.mark.parametrize("height", [1, 5, 12])
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_a_site_adds_to_the_product_of_two_samples_only_if_they_agree_there(form, height, unit):
+    """No sample has the last local state, and at one site all have the same."""
+    rng = np.random.default_rng(0)
+    blocks = [rng.normal(size=(12, width, 2)) @ [1, unit] for width in (3, 70, 1)]
+    states = [*rng.integers(3, size=(2, 12), dtype=np.int8), np.ones(12, np.int8)]
+    expected = [
+        [
+            1 + sum(np.vdot(block[j], block[i]) for block, own in zip(blocks, states) if own[i] == own[j])
+            for j in range(12)
+        ]
+        for i in range(height)
+    ]
+    found = form(get_backend(), np.ones((height, 12), blocks[0].dtype), zip(blocks, states), 4)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("samples", [4, 7])

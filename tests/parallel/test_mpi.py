@@ -189,8 +189,8 @@ def test_seven_ranks_give_the_step_of_one_with_every_solver():
     program(
         7,
         """
-from agpeps.optimisation import jacobian, panels
-panels._HEIGHTS, panels.BAND, jacobian._WIDE_SLICE = (3, 3), 9, 3
+from agpeps.optimisation import overlaps, panels
+panels._HEIGHTS, panels.BAND, overlaps._WIDE_SLICE = (3, 3), 9, 3
 turned = state.with_parameters(state.parameters() * np.exp(0.3j * np.arange(len(state.parameters()))))
 cases = [(state, dict(solver="minsr")), (turned, dict(solver="minsr")), (state, dict(method="sgd"))]
 cases += [(state, dict(solver="cg", shift=30.0))]
