@@ -10,7 +10,7 @@ import numpy as np
 
 from agpeps.arrays.backend import Array, dtype_for
 from agpeps.kernels.sites import slice_parameters
-from agpeps.optimisation.overlaps import OVERLAPS, Slices
+from agpeps.optimisation.overlaps import OVERLAPS, Slices, one_hot
 from agpeps.parallel.communicator import Communicator
 from agpeps.peps.network import Peps
 
@@ -40,7 +40,7 @@ class Columns:
     def dense(self, stored: Array, configurations: np.ndarray) -> Array:
         """Fill in the zeros, giving [sample, parameter]."""
         site = np.repeat(np.arange(len(self.spans)), [end - start for start, end in self.spans])
-        sampled = self.backend.upload(configurations[:, None, site] == np.arange(self.states)[:, None])
+        sampled = self.backend.upload(one_hot(configurations[:, site], self.states).swapaxes(1, 2))
         spread = (self.backend.astype(stored, self.dtype)[:, None, :] * sampled).reshape(
             len(configurations), self.states * self.width
         )
@@ -67,7 +67,7 @@ class Jacobian:
         own = comm.share(walkers)
         self.own = slice(own.start * sweeps, own.stop * sweeps)
         self._states = configurations.reshape(-1, sites).T
-        sampled = self._states[:, self.own, None] == np.arange(columns.states)
+        sampled = one_hot(self._states[:, self.own], columns.states)
         self._sampled = self.backend.upload(sampled.astype(columns.dtype))
         if not parts:  # a run may resume on more ranks than it has walkers
             parts = [self.backend.upload(np.zeros((0, 1, columns.width), np.float32))]

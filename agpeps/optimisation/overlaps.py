@@ -12,6 +12,13 @@ Slices = Iterable[tuple[Array, np.ndarray]]
 
 _WIDE_SLICE = 64
 """For narrower slices it is cheaper to fill in the zeros than to mask a product."""
+_ALIKE = 0.4
+"""The share of pairs of samples that agree at a site of the doped Hubbard or t-J model."""
+
+
+def one_hot(states: np.ndarray, local_states: int) -> np.ndarray:
+    """[..., local state]: whether it is the one in `states`."""
+    return states[..., None] == np.arange(local_states)
 
 
 def portable_overlaps(backend: Backend, total: Array, slices: Slices, local_states: int) -> Array:
@@ -19,7 +26,7 @@ def portable_overlaps(backend: Backend, total: Array, slices: Slices, local_stat
     height, narrow = len(total), []
     for block, states in slices:
         if block.shape[1] < _WIDE_SLICE:
-            sampled = backend.upload(states[:, None, None] == np.arange(local_states)[:, None])
+            sampled = backend.upload(one_hot(states, local_states)[:, :, None])
             narrow.append((block[:, None, :] * sampled).reshape(len(states), -1))
         else:
             on_device = backend.upload(states)
@@ -33,3 +40,8 @@ def portable_overlaps(backend: Backend, total: Array, slices: Slices, local_stat
 
 
 OVERLAPS = TwoForms("agpeps_overlaps", portable_overlaps, "agpeps.optimisation.compiled_overlaps:compiled_overlaps")
+
+
+def multiplied_share(backend: Backend, local_states: int) -> float:
+    """About the share of the pairs of samples that are multiplied at a site."""
+    return max(_ALIKE, 1 / local_states) if OVERLAPS.is_compiled(backend) else 1.0

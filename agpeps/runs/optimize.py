@@ -13,7 +13,7 @@ from agpeps.io.container import Tree
 from agpeps.models.model import Model
 from agpeps.optimisation import solvers
 from agpeps.optimisation.optimiser import Memory, Optimiser, fresh_memory
-from agpeps.optimisation.overlaps import OVERLAPS
+from agpeps.optimisation.overlaps import multiplied_share
 from agpeps.optimisation.parameters import prepared
 from agpeps.optimisation.step_rule import Method
 from agpeps.parallel.team import Team
@@ -121,7 +121,7 @@ class OptimizeRun(Run[OptimizeOptions]):
         rate = 2 * 600**3 / min(seconds(lambda: backend.download(matrix @ matrix)) for _ in range(3))
         operations = 30.0 * n * width * (4 if options.in_sample_space(size) or options.method == "sgd" else 200)
         if options.in_sample_space(size):
-            pairs = 0.4 if OVERLAPS.is_compiled(backend) else 1.0
+            pairs = multiplied_share(backend, probe.model.basis.size)
             operations += n**2 * (pairs * (width + 100 * size.lattice.sites) + n) / probe.team.threads
         assert options.steps
         sampling = probe.sweeps(size, options, optimising_walkers(options, 1), 1.1 * n * (options.steps + 1))

@@ -28,7 +28,9 @@ def jacobian_of(state, model, configs, weights=None):
 @pytest.mark.parametrize("wide", [1, 1000])
 @pytest.mark.parametrize("complex_", [False, True])
 def test_both_solvers_equal_the_dense_solution(quick_backend, complex_, wide, monkeypatch):
+    """The compiled form has no narrow slices, so on NumPy those cases run the portable one."""
     monkeypatch.setattr(overlaps, "_WIDE_SLICE", wide)
+    monkeypatch.setenv("AGPEPS_KERNELS", "compiled" if wide == 1 else "portable")
     model = disordered(2, 3, 3, 2)
     state = random_state(model, 3, complex_=complex_)
     configs = agpeps.sample(state, model, samples=40, seed=1)
