@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 from agpeps import limits
@@ -138,7 +139,7 @@ def _file_name(value: Any) -> str:
 def _scan(keys: dict[str, Any], source: Source, model: Model, stems: FileStems) -> Iterator[Stage]:
     """Projections come last, so they can be added to a scan that has run, and hold up none of its measurements."""
     project = checked("project", keys.pop("project"), table) if "project" in keys else None
-    stages = list(_measured_updates(keys, source, model, stems))
+    stages = list(islice(_measured_updates(keys, source, model, stems), limits.STAGES + 1))  # one more is refused
     updates = [(number, stage) for number, stage in enumerate(stages) if stage.kind.makes_state]
     if project is not None:
         with located("project"):

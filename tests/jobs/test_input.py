@@ -13,6 +13,7 @@ import pytest
 from support import ROOT, job_text, updated
 
 import agpeps
+from agpeps import limits
 from agpeps.jobs.job import read_job
 from agpeps.jobs.resuming import named_settings
 
@@ -166,6 +167,13 @@ def test_jobs_past_a_limit_are_refused(tmp_path, old, new, words):
     with pytest.raises(agpeps.InputError, match=words) as refusal:
         read_job(tmp_path / "job.toml")
     assert len(str(refusal.value)) < 1000
+
+
+def test_a_scan_is_written_out_no_further_than_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "STAGES", 10)
+    (tmp_path / "job.toml").write_text(GOOD.replace('"simple_update"\nD = 3', f'"scan"\nD = {[2] * 6 + [-1]}'))
+    with pytest.raises(agpeps.InputError, match="limit is 10 stages"):
+        read_job(tmp_path / "job.toml")
 
 
 def test_dots_in_text_and_comments_are_no_keys(tmp_path):
