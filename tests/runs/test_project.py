@@ -58,7 +58,8 @@ def test_the_curve_and_the_density_are_those_of_the_fixed_node_matrix(name, flux
     case = relatives.case(name, 2, 3, flux, diagonal)
     state = poor_state(case)
     walkers = 512 if name == "spinless" else 256  # that state has the least to gain
-    result = agpeps.project(state, case.model, tau=0.8, dt=0.025, samples=100 * walkers, walkers=walkers, seed=1)
+    options = {"samples": 100 * walkers, "walkers": walkers, "seed": 1, "threads": 1}
+    result = agpeps.project(state, case.model, tau=0.8, dt=0.025, **options)
     assert [row["tau"] for row in result.projection] == pytest.approx(np.arange(9) / 10)
     for row in result.projection:
         assert abs(row["energy_per_site"] - projected(case, state, row["tau"])[0]) < 4 * row["energy_per_site_error"]
@@ -126,7 +127,7 @@ def test_a_short_run_allows_for_the_rare_visits_that_it_has_not_met():
 def test_an_eigenstate_stays_put():
     case = relatives.case("hubbard", 1, 2, 0, 0)
     state = agpeps.simple_update(case.model, 4, start="neel", dt=1, sweeps=200, tol=0)
-    result = agpeps.project(state, case.model, samples=640, precision="double", seed=1)
+    result = agpeps.project(state, case.model, samples=640, precision="double", seed=1, threads=1)
     assert [row["energy_per_site"] for row in result.projection] == pytest.approx([case.ground_energy] * 9, abs=1e-9)
     assert [row["effective_share"] for row in result.projection] == pytest.approx([1] * 9)
     assert not result.warnings
@@ -145,7 +146,7 @@ def test_a_long_time_step_is_measured_and_reported():
 def test_it_stops_at_the_last_tau_that_it_can_support():
     model = disordered(2, 3, 3, 2)
     with pytest.warns(agpeps.AccuracyWarning, match="stops at tau"):
-        result = agpeps.project(random_state(model, 3), model, tau=6, samples=6400, seed=1)
+        result = agpeps.project(random_state(model, 3), model, tau=6, samples=6400, seed=1, threads=1)
     assert result.tau == result.projection[-1]["tau"] < 6
     assert min(row["effective_share"] for row in result.projection) >= 0.25
 
@@ -196,7 +197,7 @@ def test_terms_that_change_one_site_move_too():
     terms = [-op("z", i) * op("z", j) for i, j in agpeps.neighbours(1, 3)] + [-2 * op("x", (0, i)) for i in range(3)]
     model = agpeps.CustomModel(1, 3, terms, charge=0)
     state = agpeps.simple_update(model, 1, start="neel", sweeps=6)
-    result = agpeps.project(state, model, tau=1, dt=0.025, samples=25600, walkers=256, seed=1)
+    result = agpeps.project(state, model, tau=1, dt=0.025, samples=25600, walkers=256, seed=1, threads=1)
     x, z, one = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.eye(2)
     strings = [(z, z, one), (one, z, z), (2 * x, one, one), (one, 2 * x, one), (one, one, 2 * x)]
     exact = np.linalg.eigvalsh(-sum(np.kron(np.kron(a, b), c) for a, b, c in strings))[0] / 3

@@ -80,9 +80,8 @@ def test_error_bars_have_the_right_size_over_many_seeds(walkers, samples):
     model = disordered(1, 4, 2, 1)
     state = agpeps.simple_update(model, 4, start="neel", dt=0.2, sweeps=6)
     exact = oracles.energy_of(state.wavefunction(), model)
-    results = [
-        agpeps.measure(state, model, samples=samples, walkers=walkers, warmup=15, seed=seed) for seed in range(60)
-    ]
+    options = {"samples": samples, "walkers": walkers, "warmup": 15, "threads": 1}
+    results = [agpeps.measure(state, model, seed=seed, **options) for seed in range(60)]
     scores = np.array([(result.energy_per_site - exact) / result.energy_per_site_error for result in results])
     assert 0.75 < scores.std() < 1.4
     assert abs(scores.mean()) < 0.5
@@ -207,7 +206,8 @@ def test_too_small_a_chi_is_reported_and_auto_finds_a_good_one():
 
 def test_measuring_to_a_target_error():
     state, model = updated(2, 3, 2, 2, 4)
-    loose, tight = (agpeps.measure(state, model, target_error=target, walkers=64, seed=1) for target in (0.004, 0.001))
+    options = {"walkers": 64, "seed": 1, "threads": 1}
+    loose, tight = (agpeps.measure(state, model, target_error=target, **options) for target in (0.004, 0.001))
     assert tight.energy_per_site_error <= 0.001 < loose.energy_per_site_error <= 0.004
     capped = agpeps.measure(state, model, target_error=1e-6, samples=320, seed=1)
     assert capped.samples == 320
