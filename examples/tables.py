@@ -33,11 +33,13 @@ PAPER = {
     "4x16_56_su_D20": {20: -0.6809},
     "4x16_56_sr_D4": {4: -0.63383},
     "4x16_56_sr_D6": {6: -0.66062},
+    "4x16_56_sr_D6_cut": {6: -0.66062},
     "8x8_56_su_untilted": {20: -0.6975},
 }
 # The jobs in paper/full. The paper has most of these in figures alone.
 FULL_SIZE = {
     "8x8_56_su_D20": {20: -0.6975},
+    "8x8_56_su_D24_projected": {24: None},
     "8x16_120_su_scan": {8: None, 12: None, 16: None},
     "8x16_120_su_D24": {24: -0.60176},
     "8x16_120_su_D24_fine": {24: -0.60176},
@@ -137,7 +139,7 @@ def case(job, D, found, digits):
     """The cells that a row begins with, and DMRG's energy."""
     lattice, electrons, kind = job.split("_")[:3]
     words = ["SU", found["label"] if found else "stripes"] if kind == "stripes" else [kind.upper()]
-    words += ["untilted"] * job.endswith("untilted")
+    words += ["untilted"] * job.endswith("untilted") + ["cut from D = 14"] * job.endswith("cut")
     words += ["projected"] * (is_projected(found) if found else job.endswith("projected"))
     words += ["dt = 0.05"] * ("_fine" in job)
     cells = f"{lattice}, {electrons}", ", ".join(words), D, energy(found, digits) if found else "not run"
