@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any, NamedTuple
 
 from agpeps import limits
@@ -139,14 +138,16 @@ def _file_name(value: Any) -> str:
 def _scan(keys: dict[str, Any], source: Source, model: Model, stems: FileStems) -> Iterator[Stage]:
     """Projections come last, so they can be added to a scan that has run, and hold up none of its measurements."""
     project = checked("project", keys.pop("project"), table) if "project" in keys else None
-    stages = list(islice(_measured_updates(keys, source, model, stems), limits.STAGES + 1))  # one more is refused
-    updates = [(number, stage) for number, stage in enumerate(stages) if stage.kind.makes_state]
+    stages = []
+    for stage in _measured_updates(keys, source, model, stems):
+        stages.append(stage)
+        yield stage
     if project is not None:
         with located("project"):
             projection = _stage("project", project, source, model)
-        for number, update in updates:
-            stages.append(projection._replace(label=update.label, back=len(stages) - number))
-    return iter(stages)
+        updates = [(number, stage) for number, stage in enumerate(stages) if stage.kind.makes_state]
+        for place, (number, update) in enumerate(updates, len(stages)):
+            yield projection._replace(label=update.label, back=place - number)
 
 
 def _measured_updates(keys: dict[str, Any], source: Source, model: Model, stems: FileStems) -> Iterator[Stage]:
