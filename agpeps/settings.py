@@ -142,6 +142,12 @@ def half_integer(limit: int) -> Check:
     return check
 
 
+def truth(value: Any) -> bool:
+    if not isinstance(scalar(value), bool):
+        raise ValueError(f"expected true or false{_quotes(value)}")
+    return bool(value)
+
+
 def word(*choices: str) -> Check:
     """One of some words, in any case."""
 

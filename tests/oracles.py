@@ -75,3 +75,10 @@ def free_fermion_energy(model):
         matrix[i, j] = matrix[j, i] = -model.t
     levels = np.linalg.eigvalsh(matrix)
     return (levels[: model.up].sum() + levels[: model.down].sum()) / sites
+
+
+def fixed_node(hamiltonian, psi):
+    """For amplitudes |psi|. What would cross a node, or turn the phase, moves to the diagonal."""
+    terms = (psi.conj()[:, None] * hamiltonian * psi).real
+    kept = np.minimum(terms - np.diag(terms.diagonal()), 0)
+    return (kept + np.diag((terms - kept).sum(axis=1))) / np.outer(abs(psi), abs(psi))

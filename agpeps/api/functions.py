@@ -112,6 +112,7 @@ def measure(
     target_error: float | None = None,
     reference: Sequence[int] | None = (0, 0),
     observables: Any = (),
+    even_spin: bool | None = False,
     chi: int | str | None = by_rule("3 D, at least 12"),
     precision: str | None = "single",
     compression: str | None = "fit",
@@ -127,6 +128,7 @@ def measure(
 
     With `target_error`, it goes on until the error bar of the energy per site is that small, but not past `samples`.
     `observables` lists more: "green", "spin_correlation", "pairing", and dictionaries from names to operators.
+    `even_spin` keeps only the even total spins of a tilted state, which lowers its energy at twice the cost.
     What makes the result doubtful is listed in `result.warnings`, and raised as an `AccuracyWarning`.
     """
     return result_of(MeasureRun, state, locals())
@@ -140,6 +142,7 @@ def project(
     dt: float | None = by_rule("0.05 over the energy scale"),
     samples: int | None = by_rule("50,000; no cap with target_error"),
     target_error: float | None = None,
+    even_spin: bool | None = False,
     chi: int | str | None = by_rule("3 D, at least 12"),
     precision: str | None = "single",
     compression: str | None = "fit",
@@ -155,6 +158,7 @@ def project(
 
     The energy is lower than the state's own, and is still an upper bound but for `result.time_step_bias`.
     `result.projection` has the whole curve. It ends at the last tau that the samples support, which is `result.tau`.
+    `even_spin` is as in `measure`.
     """
     return result_of(ProjectRun, state, locals())
 

@@ -64,6 +64,7 @@ class Result:
             ("samples", f"{self.samples:,} from {self.walkers} walkers"),
             ("contraction", f"D = {self.D}, chi = {self.chi}, {self.precision} precision"),
             *([("tilt", f"{self.tilt:g} degrees")] if vars(self).get("tilt") else []),
+            *([("total spin", "even")] if vars(self).get("even_spin") else []),
             ("acceptance", f"{self.acceptance:.1%}"),
             ("R-hat", f"{self.r_hat:.3f}"),
             ("truncation error", f"{self.truncation_error:.1e} in log amplitude"),

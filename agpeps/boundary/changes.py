@@ -17,8 +17,8 @@ import numpy as np
 from agpeps.arrays.backend import Array
 from agpeps.arrays.devices import has_own_memory
 from agpeps.boundary.grid import Grid
-from agpeps.boundary.strips import Known, picked, stacked
-from agpeps.kernels.row import Boundary
+from agpeps.boundary.strips import Known
+from agpeps.kernels.row import Boundary, picked, stacked
 from agpeps.kernels.sites import BOTTOM, TOP
 
 

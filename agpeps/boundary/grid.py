@@ -12,6 +12,7 @@ from agpeps.arrays.cache import table_cache
 from agpeps.grassmann.layout import Layout
 from agpeps.grassmann.legs import number_of, spin_of
 from agpeps.grassmann.tensor import GrassmannTensor
+from agpeps.kernels.even import EvenRow
 from agpeps.kernels.forms import make_row
 from agpeps.kernels.row import Boundary, RowPlan, Sizes
 from agpeps.kernels.sectors import Fold, sector_limits, sectors_for
@@ -34,6 +35,8 @@ class Accuracy(NamedTuple):
     compression: str = "fit"
     sectors: str = "auto"
     """With "charge", Sz is left out of the boundaries' sectors even where the state conserves it."""
+    even_spin: bool = False
+    """Whether the state with all spins turned over is added to it."""
 
 
 def spin_on_bonds(peps: Peps) -> bool:
@@ -67,6 +70,8 @@ class Grid:
         self.cols = len(self.numbers[0])
         plans = _row_plans(peps, accuracy, self.numbers, self.dtype, transposed=transposed)
         self.rows = [make_row(self.backend, plan) for plan in plans]
+        if accuracy.even_spin:
+            self.rows = [EvenRow(row, self.backend, peps.basis) for row in self.rows]
         self._log_scale = sum(math.log(scale) for plan in plans for scale in plan.scales)
 
     def own(self, row: int, states: States) -> list[Array]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from agpeps.arrays.backend import Array, Backend
+from agpeps.arrays.backend import Array
 from agpeps.boundary.grid import Grid
 from agpeps.kernels.row import Boundary
 from agpeps.kernels.sites import BOTTOM, TOP
@@ -52,17 +52,3 @@ def middle_strip(grid: Grid, states: list[Array]) -> Strip:
     top = next(islice(boundaries(grid, TOP, states), row, None))
     bottom = next(islice(boundaries(grid, BOTTOM, states), len(grid.rows) - 1 - row, None))
     return Strip(row, top, bottom)
-
-
-def picked(backend: Backend, boundary: Boundary, walkers: Array) -> Boundary:
-    by_left, by_right = ([backend.take(tensor, walkers) for tensor in form] for form in boundary[:2])
-    return Boundary(
-        by_left, by_right, boundary.log if isinstance(boundary.log, float) else backend.take(boundary.log, walkers)
-    )
-
-
-def stacked(backend: Backend, first: Boundary, second: Boundary) -> Boundary:
-    """Two boundaries of one row as one, with the walkers of the `second` last."""
-    join = backend.xp.concatenate
-    by_left, by_right = ([join(both) for both in zip(*forms)] for forms in zip(first[:2], second[:2]))
-    return Boundary(by_left, by_right, first.log if isinstance(first.log, float) else join((first.log, second.log)))

@@ -89,6 +89,7 @@ _sampling = _options(
     click.argument("state", type=_PATH, metavar="STATE.h5"),
     click.option("--samples", type=_Number()),
     click.option("--target-error", type=_Number(), help="Go on until the energy per site has this error bar."),
+    click.option("--even-spin", is_flag=True, default=None, help="Keep only the even total spins of a tilted state."),
     click.option("--chi", type=_Number(), help='A number, or "auto".'),
     click.option("--precision", metavar="single|double"),
     click.option("--compression", metavar="fit|svd"),

@@ -52,7 +52,8 @@ def energy_rows(records: list[Record]) -> list[Record]:
     for number, record in enumerate(records, 1):
         cost += record["core_seconds"]
         if is_result(record):
-            refined = f"{method} {KINDS[record['do']].refinement}".strip()
+            words = method, "even spin" * record.get("even_spin", False), KINDS[record["do"]].refinement
+            refined = " ".join(filter(None, words))
             values = {key: record[key] for key in _COLUMNS}
             row = {"stage": number, "label": record["label"], "method": refined, **values, "core_seconds": cost}
             rows.append(row | {"tilt": record.get("tilt")})

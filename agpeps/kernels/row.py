@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from agpeps.arrays.backend import Array
+from agpeps.arrays.backend import Array, Backend
 from agpeps.grassmann.tensor import GrassmannTensor
 from agpeps.kernels.sectors import Fold, Labels
 
@@ -43,6 +43,20 @@ class Boundary(NamedTuple):
     """m and its sector belong to the left bond: the source of a step rightwards, or the target of one leftwards."""
     by_right: list[Array]
     log: Array | float
+
+
+def picked(backend: Backend, boundary: Boundary, walkers: Array) -> Boundary:
+    by_left, by_right = ([backend.take(tensor, walkers) for tensor in form] for form in boundary[:2])
+    return Boundary(
+        by_left, by_right, boundary.log if isinstance(boundary.log, float) else backend.take(boundary.log, walkers)
+    )
+
+
+def stacked(backend: Backend, first: Boundary, second: Boundary) -> Boundary:
+    """Two boundaries of one row as one, with the walkers of the `second` last."""
+    join = backend.xp.concatenate
+    by_left, by_right = ([join(both) for both in zip(*forms)] for forms in zip(first[:2], second[:2]))
+    return Boundary(by_left, by_right, first.log if isinstance(first.log, float) else join((first.log, second.log)))
 
 
 class Changed(NamedTuple):

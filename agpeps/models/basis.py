@@ -26,6 +26,12 @@ class Basis(NamedTuple):
         """Each state's U(1)xU(1) charge."""
         return pack(np.array(self.charges, np.int64), np.array(self.spins, np.int64))
 
+    def flipped(self) -> np.ndarray:
+        """Each state with its spin turned over, where two of them are a spin 1/2 and the others have none."""
+        states, has_spin = np.arange(self.size), np.array(self.spins) != 0
+        states[has_spin] = states[has_spin][::-1]
+        return states
+
     def leg(self, symmetry: str) -> Leg:
         return make_leg(symmetry, self.packed())
 

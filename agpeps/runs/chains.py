@@ -5,6 +5,7 @@ from typing import Any
 
 from agpeps import defaults
 from agpeps.boundary.grid import Accuracy, sectors_of
+from agpeps.errors import InputError
 from agpeps.estimates import truncation
 from agpeps.io.container import Tree
 from agpeps.models.model import Model
@@ -12,9 +13,11 @@ from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
 from agpeps.runs.options import Sampling
 from agpeps.sampling.sampler import Sampler
-from agpeps.sampling.walkers import Pace, Walkers, start_walkers, walk
+from agpeps.sampling.walkers import Pace, Walkers, amplitudes, start_walkers, walk
 
-_AUTO_CHI_SAMPLES = 32
+_TRIAL_SAMPLES = 32
+"""For choosing chi, and for checking the state."""
+_LEAST_EVEN_PART = 0.01
 
 SWEEP_SHARE = 0.5
 """Of a sample's time. The rest is its local energy."""
@@ -117,15 +120,28 @@ class Chains:
         elif self.sweeps < self.warmup:
             end = self._coarse_sweeps if self.sweeps < self._coarse_sweeps else self.warmup
             count = self._pace.begin(self.walkers, end - self.sweeps)
-            self.walkers, _ = walk(self.team, self.sampler, self.walkers, count, energies=False, power=self.power)
+            moved, _ = walk(self.team, self.sampler, self.walkers, count, energies=False, power=self.power)
             self._pace.end()
+            if self.accuracy.even_spin and moved.sweeps == self.warmup:
+                self._check_even_part(moved)
+            self.walkers = moved
         else:
             self.release()
-            some = self.walkers.configurations[:_AUTO_CHI_SAMPLES]
+            some = self.walkers.configurations[:_TRIAL_SAMPLES]
             self.chosen_chi = truncation.chi_for_energy(
                 self.team, self.peps, self.model, self.accuracy, some, *self.goal, self.power
             )
             self.accuracy = self.accuracy._replace(chi=self.chosen_chi)
+
+    def _check_even_part(self, walkers: Walkers) -> None:
+        """If the two terms cancel wherever the walkers are, what is left of their sum is error."""
+        some, accuracies = (
+            walkers.configurations[:_TRIAL_SAMPLES],
+            (self.accuracy._replace(even_spin=False), self.accuracy),
+        )
+        one, both = (amplitudes(self.team, self.sampler_at(own), some).logs for own in accuracies)
+        if self.team.comm.broadcast(bool((both < one + math.log(_LEAST_EVEN_PART)).all())):
+            raise InputError("even_spin: the total spin of this state is odd, so nothing is left of it; leave it out")
 
     def report(self, shift: truncation.Shift, warnings: list[str], samples: int, seed: int) -> dict[str, Any]:
         """The fields that every result ends with."""
@@ -138,6 +154,7 @@ class Chains:
             "walkers": self.count,
             "D": self.peps.D,
             "tilt": self.peps.tilt,
+            "even_spin": self.accuracy.even_spin,
             "chi": self.accuracy.chi,
             "boundary_sectors": [fold.N, m],
             "precision": self.accuracy.precision,

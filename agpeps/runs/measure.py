@@ -21,7 +21,7 @@ from agpeps.peps.network import Peps
 from agpeps.runs.chains import FIRST_LOOK, Chains, last_look, next_look
 from agpeps.runs.checks import Checks, checked_at_once, checked_samples
 from agpeps.runs.memory import Need, contraction_need, element_bytes
-from agpeps.runs.options import Positive, Sampling
+from agpeps.runs.options import Estimating, Positive
 from agpeps.runs.probe import Probe, seconds
 from agpeps.runs.run import Record, Run, Status
 from agpeps.sampling import streams
@@ -35,8 +35,8 @@ _OPERATOR_BYTES = 1500
 """What listing the strings of one built-in operator takes."""
 
 
-class MeasureOptions(Sampling):
-    unlisted: ClassVar = Sampling.unlisted | {"estimator"}
+class MeasureOptions(Estimating):
+    unlisted: ClassVar = Estimating.unlisted | {"estimator"}
     extends: ClassVar = frozenset({"samples", "target_error"})
     followers: ClassVar[Mapping[str, tuple[str, ...]]] = {"target_error": ("samples",)}
 
@@ -55,6 +55,7 @@ class MeasureOptions(Sampling):
         return self.samples or defaults.SAMPLES
 
     def check_against(self, model: Model) -> None:
+        super().check_against(model)
         check_reference(self.reference, model.lattice)
         # Listing the operators refuses those that cannot be measured. The built-in ones all can.
         Observer(

@@ -9,7 +9,7 @@ from agpeps.errors import InputError
 from agpeps.models.model import Model
 from agpeps.peps.tilt import can_tilt
 from agpeps.sampling.footprint import Size
-from agpeps.settings import Settings, real, rule, whole, word
+from agpeps.settings import Settings, real, rule, truth, whole, word
 
 Seed = Annotated[int | None, rule(whole(0, limits.SEED))]
 Threads = Annotated[int | None, rule(whole(1, limits.THREADS))]
@@ -82,3 +82,18 @@ class Sampling(Contraction):
         """These options, with `values` in place of the defaults. What the user named stays as it is."""
         named = self.model_fields_set
         return self.model_construct(named, **vars(self) | {key: own for key, own in values.items() if key not in named})
+
+
+class Estimating(Sampling):
+    """For the stages that end in a result."""
+
+    even_spin: Annotated[bool, rule(truth)] = False
+
+    def accuracy(self, D: int) -> Accuracy:
+        return super().accuracy(D)._replace(even_spin=self.even_spin)
+
+    def check_against(self, model: Model) -> None:
+        if self.even_spin and not can_tilt(model):
+            raise InputError(
+                "even_spin: only a model with up = down and no preferred spin axis allows it; leave it out"
+            )

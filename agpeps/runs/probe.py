@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agpeps import defaults
 from agpeps.boundary.grid import Accuracy
 from agpeps.models.lattice import Bond, Lattice
 from agpeps.models.model import Model
@@ -14,6 +15,7 @@ from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
 from agpeps.peps.simple_update import WeightedPeps, make_gates
 from agpeps.peps.starts import start_state
+from agpeps.peps.tilt import tilted
 from agpeps.runs.chains import SWEEP_SHARE, warmup_plan
 from agpeps.runs.memory import expected_size
 from agpeps.runs.options import Sampling
@@ -128,7 +130,10 @@ class Probe:
 
     def _warm(self, size: Size, accuracy: Accuracy, walkers: int) -> tuple[Sampler, Walkers]:
         """A sampler on the corner, and a full batch of these many walkers for each thread."""
-        team, sampler = self.team, Sampler(self.state_like(size), self.corner, accuracy, self.team.poll)
+        peps = self.state_like(size)
+        if accuracy.even_spin and size.symmetry != "U1U1":
+            peps = tilted(peps, self.corner, defaults.TILT)
+        team, sampler = self.team, Sampler(peps, self.corner, accuracy, self.team.poll)
         batches = team.workers * -(-walkers // (team.workers * sampler.batch))
         started = start_walkers(team, sampler, min(walkers, team.workers * -(-walkers // batches)), 0)
         return sampler, walk(team, sampler, started, 3)[0]

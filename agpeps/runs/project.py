@@ -27,7 +27,7 @@ from agpeps.peps.network import Peps
 from agpeps.runs.chains import Chains, last_look, next_look
 from agpeps.runs.checks import Checks, checked_at_once, checked_samples
 from agpeps.runs.memory import Need, contraction_need
-from agpeps.runs.options import Positive, Sampling
+from agpeps.runs.options import Estimating, Positive
 from agpeps.runs.probe import Probe
 from agpeps.runs.run import Record, Run, Status
 from agpeps.sampling import streams
@@ -44,7 +44,7 @@ _LEAST_EFFECTIVE = 0.25
 _OF_THE_STATE = ("acceptance", "r_hat", "truncation_error")
 
 
-class ProjectOptions(Sampling):
+class ProjectOptions(Estimating):
     extends: ClassVar = frozenset({"samples", "target_error"})
     followers: ClassVar[Mapping[str, tuple[str, ...]]] = {"target_error": ("samples",)}
 
@@ -59,6 +59,7 @@ class ProjectOptions(Sampling):
         return super().rules(model, size) | self._times(model) | {"samples": samples}
 
     def check_against(self, model: Model) -> None:
+        super().check_against(model)
         tau, dt = self._times(model).values()
         if tau / dt > limits.WINDOW:
             raise InputError(f"tau = {tau:g} is over {limits.WINDOW:,} time steps of {dt:g}: lower tau, or raise dt")

@@ -60,7 +60,7 @@ def footprint(backend: Backend, size: Size, accuracy: Accuracy) -> Footprint:
     )
     tensor = fold.N * m * m * (D if short > 1 else 1) * item
     step = tensor * D * (D if accuracy.compression == "svd" and short > 2 else 1)
-    boundaries, lines = 5 * short * long * tensor, short * long * fold.N * D
+    boundaries, lines = (1 + accuracy.even_spin) * 5 * short * long * tensor, short * long * fold.N * D
     if runs_compiled(backend, accuracy.compression):
         tables = 24 * lines * (D + 3 * m) + 24 * short * long * tensor // fold.N
         return Footprint(step, boundaries, (long + 3) * step, tables + size.parameters * (4 * item + 26))

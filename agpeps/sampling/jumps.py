@@ -13,8 +13,7 @@ import numpy as np
 
 from agpeps.arrays.backend import Array, dtype_name
 from agpeps.boundary.grid import Grid
-from agpeps.boundary.strips import picked, stacked
-from agpeps.kernels.row import Boundary, Changed
+from agpeps.kernels.row import Boundary, Changed, picked, stacked
 from agpeps.kernels.sites import TOP
 from agpeps.models.lattice import Bond
 from agpeps.models.model import Model

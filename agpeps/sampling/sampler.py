@@ -156,7 +156,12 @@ class Sampler:
         """Try a Metropolis move on each bond, and some jumps. Each is accepted if the ratio reaches its `chance`."""
         backend, basis, lattice, on_bonds = self.backend, self.peps.basis, self.peps.lattice, 2 * len(states)
         far = jumps_of(self.model).of_sweep(order.seed, order.first) if self.model else []
-        random = np.split(draw(2 * (on_bonds + len(far))), np.cumsum([on_bonds, on_bonds, len(far)]))
+        ends = np.cumsum([on_bonds, on_bonds, len(far), len(far)])
+        *random, turns = np.split(draw(int(ends[-1]) + self.accuracy.even_spin), ends)
+        if self.accuracy.even_spin:  # both terms are as likely, but local moves seldom lead from one to the other
+            present = self._download(states)
+            states[:] = self._upload(np.where(turns.T < 0.5, basis.flipped()[present], present))
+            rows.clear()
         choice = backend.upload(moves.choices(np.concatenate(random[0::2]), basis))
         chance = backend.upload((1 - np.concatenate(random[1::2])) ** (1 / order.power))
         proposals, numbers = moves.proposals(backend, basis), count(on_bonds)

@@ -4,6 +4,7 @@ import json
 
 import matplotlib.image
 import numpy as np
+import oracles
 import pytest
 import relatives
 import scipy.linalg
@@ -27,18 +28,11 @@ from agpeps.sampling.sampler import Sampler, Sweeps
 from agpeps.sampling.strings import by_grid
 
 
-def fixed_node(hamiltonian, psi):
-    """For amplitudes |psi|. What would cross a node, or turn the phase, moves to the diagonal."""
-    terms = (psi.conj()[:, None] * hamiltonian * psi).real
-    kept = np.minimum(terms - np.diag(terms.diagonal()), 0)
-    return (kept + np.diag((terms - kept).sum(axis=1))) / np.outer(abs(psi), abs(psi))
-
-
 def projected(case, state, tau):
     """The exact energy per site and density after that time."""
     psi = case.fock.amplitudes(state)
     live = abs(psi) > 1e-12
-    energies, vectors = np.linalg.eigh(fixed_node(case.hamiltonian[live][:, live], psi[live]))
+    energies, vectors = np.linalg.eigh(oracles.fixed_node(case.hamiltonian[live][:, live], psi[live]))
     parts = vectors.T @ abs(psi[live]) * np.exp(-tau / 2 * (energies - energies[0]))
     shares, sites = (vectors @ parts) ** 2 / (parts @ parts), len(case.fock.places)
     density = shares @ np.array(case.model.local.charges)[case.fock.configs[live]]
