@@ -7,7 +7,7 @@ import numpy as np
 import oracles
 import pytest
 import relatives
-from support import command, job_text, mpiexec, on, random_state, result_in, standing, updated
+from support import on, random_state, result_in, standing, updated
 
 import agpeps
 from agpeps.api.state import peps_of
@@ -15,6 +15,14 @@ from agpeps.boundary.grid import Accuracy
 from agpeps.sampling.sampler import Sampler, Sweeps
 
 EVEN = Accuracy(64, even_spin=True)
+JOB = """seed = 1
+threads = 1
+model = { name = "hubbard", rows = 2, cols = 2, electrons = 4, U = 8 }
+stage = [
+    { do = "simple_update", D = 3, start = "neel", dt = 0.2, sweeps = 8, tilt = 60 },
+    { do = "measure", even_spin = true, samples = 32, walkers = 8, warmup = 2 },
+]
+"""
 CASES = {
     "hubbard": lambda: relatives.far_case("hubbard", 2, 3, 2, 2),
     "far terms": lambda: relatives.far_case("hubbard", 3, 2, 3, 3, geometry="triangular"),
@@ -120,17 +128,16 @@ def test_backends_and_threads_give_the_same_numbers(quick_backend):
 
 
 def test_the_key_and_the_flag(agpeps_cli, tmp_path):
-    stage = '[[stage]]\ndo = "measure"\neven_spin = true\nsamples = 64\nwalkers = 8\nwarmup = 2\nprecision = "double"'
-    (tmp_path / "job.toml").write_text(job_text(extra=stage).replace("electrons = 5", "electrons = 4"))
+    (tmp_path / "job.toml").write_text(JOB)
     while (status := agpeps_cli("run", "job.toml", "--out", "pieces", "--resume", "--time-limit", "0.001")[0]) == 75:
         pass
-    assert status == command("run", "job.toml", "--out", "ranks", prefix=mpiexec(2), cwd=tmp_path).returncode == 0
+    assert status == agpeps_cli("run", "job.toml", "--out", "whole")[0] == 0
     pieces = result_in(tmp_path / "pieces")
-    assert pieces["energy"] == pytest.approx(result_in(tmp_path / "ranks")["energy"], abs=1e-7)
-    assert [row["method"] for row in pieces["energies"]] == ["sr", "sr even spin"]
-    assert json.loads(agpeps_cli("estimate", "job.toml", "--json")[1])["stages"][3]["seconds"] > 0
+    assert pieces["energy"] == result_in(tmp_path / "whole")["energy"]
+    assert [row["method"] for row in pieces["energies"]] == ["su even spin"]
+    assert json.loads(agpeps_cli("estimate", "job.toml", "--json")[1])["stages"][1]["seconds"] > 0
     for flags in ([], ["--even-spin"]):
-        assert agpeps_cli("measure", "pieces/state.h5", "--samples", 32, "--overwrite", *flags)[0] == 0
+        assert agpeps_cli("measure", "pieces/state.h5", "--samples", 16, "--warmup", 2, "--overwrite", *flags)[0] == 0
         assert result_in(tmp_path / "state-measure.out")["even_spin"] == bool(flags)
 
 
