@@ -40,6 +40,7 @@ PAPER = {
 FULL_SIZE = {
     "8x8_56_su_D20": {20: -0.6975},
     "8x8_56_su_D24_projected": {24: None},
+    "8x8_56_su_D20_even": {20: None},
     "8x16_120_su_scan": {8: None, 12: None, 16: None},
     "8x16_120_su_D24": {24: -0.60176},
     "8x16_120_su_D24_fine": {24: -0.60176},
@@ -140,6 +141,7 @@ def case(job, D, found, digits):
     lattice, electrons, kind = job.split("_")[:3]
     words = ["SU", found["label"] if found else "stripes"] if kind == "stripes" else [kind.upper()]
     words += ["untilted"] * job.endswith("untilted") + ["cut from D = 14"] * job.endswith("cut")
+    words += ["even spin"] * ("_even" in job)
     words += ["projected"] * (is_projected(found) if found else job.endswith("projected"))
     words += ["dt = 0.05"] * ("_fine" in job)
     cells = f"{lattice}, {electrons}", ", ".join(words), D, energy(found, digits) if found else "not run"
