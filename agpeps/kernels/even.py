@@ -11,7 +11,7 @@ import numpy as np
 
 from agpeps.arrays.backend import Array, Backend
 from agpeps.kernels.in_turn import Found, HostStrip, MovingInTurn, Table, at_pairs
-from agpeps.kernels.row import Boundary, Changed, Measured, Row
+from agpeps.kernels.row import Boundary, Changed, Measured, Row, changes
 from agpeps.models.basis import Basis
 
 _FAINT = 1e-3
@@ -23,7 +23,7 @@ class EvenRow(MovingInTurn):
 
     def __init__(self, row: Row, backend: Backend, basis: Basis) -> None:
         super().__init__(backend, basis.size)
-        self._row = row
+        self._row, self._basis = row, basis
         self._flipped, self._up = basis.flipped(), 1.0 * (np.array(basis.spins) > 0)
         self._flipped_pairs = np.add.outer(basis.size * self._flipped, self._flipped).ravel()
         self._pair_signs = (-1.0) ** np.add.outer(self._up, self._up).ravel()
@@ -63,7 +63,7 @@ class EvenRow(MovingInTurn):
         """A term's share of the amplitude, times its own ratio, is its part of the ratio."""
         flipped = Table(self._flipped_pairs[table.pairs[:, self._flipped_pairs]], table.exists[:, self._flipped_pairs])
         first, second = (
-            self._row.measure(*term, self._changed(own), derivatives=False, amplitude=True)
+            self._row.measure(*term, changes(self._backend, self._basis, *own), derivatives=False, amplitude=True)
             for term, own in zip(self._arguments(strip), (table, flipped))
         )
         assert first.amplitude and second.amplitude
@@ -106,10 +106,6 @@ class EvenRow(MovingInTurn):
     def _phase_and_log(self, values: np.ndarray, logs: np.ndarray) -> tuple[Array, Array]:
         sizes = np.where(values == 0, 1, abs(values))
         return self._backend.upload(values / sizes), self._backend.upload(logs + np.log(sizes))
-
-    def _changed(self, table: Table) -> Changed:
-        parts = (*np.divmod(table.pairs, self._size), table.exists)
-        return Changed(*(self._backend.upload(np.ascontiguousarray(part)) for part in parts))
 
 
 def _both(first: Boundary, second: Boundary, relation: Array, log: Array | float) -> Boundary:

@@ -8,6 +8,7 @@ import numpy as np
 from agpeps.arrays.backend import Array, Backend
 from agpeps.grassmann.tensor import GrassmannTensor
 from agpeps.kernels.sectors import Fold, Labels
+from agpeps.models.basis import Basis
 
 Sizes = tuple[int, ...]
 """The size m of a boundary's sectors at each cut, from the left end of a row to its right end."""
@@ -65,6 +66,12 @@ class Changed(NamedTuple):
     first: Array
     second: Array
     exists: Array
+
+
+def changes(backend: Backend, basis: Basis, pairs: np.ndarray, exists: np.ndarray) -> Changed:
+    """Put a table of new `pairs` of states on the device."""
+    parts = (*np.divmod(pairs.astype(np.int64), basis.size), exists)
+    return Changed(*(backend.upload(np.ascontiguousarray(part)) for part in parts))
 
 
 class Hops(NamedTuple):

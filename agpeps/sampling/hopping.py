@@ -12,11 +12,10 @@ from itertools import count, pairwise
 import numpy as np
 
 from agpeps.arrays.backend import Backend, dtype_for
-from agpeps.kernels.row import Hops, hop_chance
+from agpeps.kernels.row import Hops, changes, hop_chance
 from agpeps.models.lattice import Bond
 from agpeps.models.model import Model
 from agpeps.models.operators import Term, terms_of_matrix
-from agpeps.sampling.moves import changes
 from agpeps.sampling.strings import Links, Strings, by_grid
 
 

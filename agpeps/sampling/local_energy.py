@@ -11,10 +11,10 @@ from itertools import pairwise
 import numpy as np
 
 from agpeps.arrays.backend import Backend
+from agpeps.kernels.row import changes
 from agpeps.models.lattice import Bond
 from agpeps.models.model import Model
 from agpeps.models.operators import terms_of_matrix
-from agpeps.sampling.moves import changes
 from agpeps.sampling.strings import Strings, by_grid
 
 _BOUND = 32.0

@@ -4,7 +4,7 @@ import numpy as np
 
 from agpeps.arrays.backend import Backend
 from agpeps.arrays.cache import table_cache
-from agpeps.kernels.row import Changed
+from agpeps.kernels.row import Changed, changes
 from agpeps.models.basis import Basis
 
 _RESTS = 10
@@ -14,11 +14,6 @@ _RESTS = 10
 def _choice_count(size: int) -> int:
     """Enough for each pair of states to be among the choices."""
     return 60 if size < 8 else 600
-
-
-def changes(backend: Backend, basis: Basis, pairs: np.ndarray, exists: np.ndarray) -> Changed:
-    """Put a table of new `pairs` of states on the device."""
-    return Changed(*map(backend.upload, (*np.divmod(pairs.astype(np.int64), basis.size), exists)))
 
 
 @table_cache
