@@ -41,6 +41,7 @@ FULL_SIZE = {
     "8x8_56_su_D20": {20: -0.6975},
     "8x8_56_su_D24_projected": {24: None},
     "8x8_56_su_D20_even": {20: None},
+    "8x8_56_su_D20_even_2": {20: None},
     "8x16_120_su_scan": {8: None, 12: None, 16: None},
     "8x16_120_su_D24": {24: -0.60176},
     "8x16_120_su_D24_fine": {24: -0.60176},
@@ -90,6 +91,9 @@ EXACT = {
 }
 # The projections of the state on 8x16 with 120 electrons, with their time steps.
 PROJECTIONS = {"8x16_120_su_D24": 0.1, "8x16_120_su_D24_fine": 0.05, "8x16_120_su_D24_fine_2": 0.05}
+# The projections of the even spins on 8x8 with 56 electrons, and the paper's lowest energy there, from SR at D = 20.
+EVEN_PROJECTIONS = {"8x8_56_su_D20_even": "First", "8x8_56_su_D20_even_2": "Second"}
+PAPER_8X8 = -0.69928
 ALLOWED = {"su": 0.003, "sr": 0.0015}
 KEPT = ("label", "method", "D", "chi", "samples", "energy_per_site", "energy_per_site_error", "core_seconds")
 FROM_STAGE = ("energy_shift", "energy_shift_error", "tau", "time_step_bias", "time_step_bias_error")
@@ -176,9 +180,9 @@ def full_size_table(results):
     return header, [full_size_row(*own) for own in measurements(results, FULL_SIZE)]
 
 
-def finest_projection(results):
-    """The mean of the runs at the smallest time step. They count by their samples, as a run's error bar is noisy."""
-    runs = [results[job][-1] for job, dt in PROJECTIONS.items() if job in results and dt == min(PROJECTIONS.values())]
+def together(results, jobs):
+    """The mean of projections that differ in their random numbers. They count by samples, as error bars are noisy."""
+    runs = [results[job][-1] for job in jobs if job in results]
     found = runs[0] | {"samples": sum(own["samples"] for own in runs)}
     shares = np.array([own["samples"] for own in runs]) / found["samples"]
     for key in "energy_per_site", "time_step_bias", "energy_shift":
@@ -187,22 +191,39 @@ def finest_projection(results):
     return found
 
 
+def finest_projection(results):
+    return together(results, [job for job, dt in PROJECTIONS.items() if dt == min(PROJECTIONS.values())])
+
+
 def shift(found, key):
     return f"{found[key]:+.5f} ± {max(found[f'{key}_error'], 1e-5):.5f}"
 
 
-def projection_row(name, found):
-    """The energy and its bias share samples, so their error bars are added whole."""
-    mean, error = found["energy_per_site"] - DMRG["8x16_120"], found["energy_per_site_error"]
-    bars = -mean / error, (found["time_step_bias"] - mean) / (error + found["time_step_bias_error"])
+def bars_below(level, found):
+    """As it is, and without the time step's bias. The two share samples, so their error bars are added whole."""
+    mean, error = found["energy_per_site"] - level, found["energy_per_site_error"]
+    return -mean / error, (found["time_step_bias"] - mean) / (error + found["time_step_bias_error"])
+
+
+def projection_row(name, found, *levels):
+    bars = [own for level in levels for own in bars_below(level, found)]
     cells = found["tau"], f"{found['samples']:,}", energy(found, 5), shift(found, "time_step_bias")
     return line(name, *cells, *(f"{own:.1f}" for own in bars))
 
 
 def projections_table(results):
-    lines = [projection_row(dt, results[job][-1]) for job, dt in PROJECTIONS.items() if job in results]
+    runs = [(dt, results[job][-1]) for job, dt in PROJECTIONS.items() if job in results]
+    runs.append(("**0.05, together**", finest_projection(results)))
     header = "| dt | tau | Samples | Energy | `time_step_bias` | Error bars below DMRG | Without that bias |"
-    return header, [*lines, projection_row("**0.05, together**", finest_projection(results))]
+    return header, [projection_row(*run, DMRG["8x16_120"]) for run in runs]
+
+
+def even_projections_table(results):
+    runs = [(name, results[job][-1]) for job, name in EVEN_PROJECTIONS.items() if job in results]
+    runs.append(("**Together**", together(results, EVEN_PROJECTIONS)))
+    header = "| Run | tau | Samples | Energy | `time_step_bias` | Error bars below DMRG | Without that bias |"
+    header += " Below the paper | Without that bias |"
+    return header, [projection_row(*run, DMRG["8x8_56"], PAPER_8X8) for run in runs]
 
 
 def paper_table(results):
@@ -222,7 +243,7 @@ def models_table(results):
 
 def tables(results):
     """Yield each page, the first line of its table, and the whole table."""
-    for table in full_size_table, projections_table, paper_table, models_table:
+    for table in full_size_table, even_projections_table, projections_table, paper_table, models_table:
         page = "models.md" if table is models_table else "validation.md"
         header, lines = table(results)
         rule = "|---" * (header.count("|") - 1) + "|"
