@@ -387,6 +387,7 @@ cupyx.errstate = lambda *, linalg: _setting(_thread, "linalg", linalg)
 
 class StrictBackend(CupyBackend):
     module = __name__
+    _emulates_cuda = True
 
 
 agpeps.register_backend(__name__, StrictBackend)

@@ -9,6 +9,7 @@ import importlib.util
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -18,6 +19,9 @@ from pathlib import Path
 
 _HERE = Path(__file__).parent
 _OTHER_LIBRARIES = ("torch", "jax")
+_SANITIZER = "compute-sanitizer --error-exitcode 1 --log-file /dev/stderr --kernel-name regex=_row --tool".split()
+_SANITIZED = [("racecheck", "ALL"), *(("memcheck", name) for name in ("ALL", "SOURCES", "SITES", "SLABS", "NOTHING"))]
+"""Its tools, each with what the blocks keep in shared memory."""
 
 
 class Report:
@@ -33,10 +37,10 @@ class Report:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
                 self.path.write_text(json.dumps(self.found, indent=1) + "\n")
 
-    def run(self, part, *arguments, share=1.0):
-        """Let a part run for at most that `share` of the time that is left."""
+    def run(self, part, *arguments, share=1.0, under=()):
+        """Let a part run for at most that `share` of the time that is left, `under` another program if one is given."""
         title, seconds = " ".join(map(str, (part, *arguments))), share * (self._deadline - time.monotonic())
-        line = [sys.executable, _HERE / "gpu_parts.py", part, json.dumps(arguments)]
+        line = [*under, sys.executable, _HERE / "gpu_parts.py", part, json.dumps(arguments)]
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         with subprocess.Popen(line, stdout=subprocess.PIPE, text=True, env=environment) as process:
             timer = threading.Timer(seconds, process.kill)
@@ -61,6 +65,8 @@ def check_and_time(given):
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for backend in dict.fromkeys([given.backend, *(others if given.also is None else given.also)]):
             pool.submit(report.run, "energies", backend, given.samples, share=0.5)
+        for tool, shares in _SANITIZED if shutil.which(_SANITIZER[0]) and given.backend.startswith("cupy") else ():
+            pool.submit(report.run, "kernels", given.backend, shares, tool, share=0.5, under=[*_SANITIZER, tool])
         for state in states:
             pool.submit(report.run, "prepare", given.side, *state, share=0.5)
     for state in states:

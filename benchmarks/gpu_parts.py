@@ -23,9 +23,12 @@ from agpeps import defaults
 from agpeps.api.state import peps_of
 from agpeps.arrays.forms import SWITCH
 from agpeps.arrays.registry import get_backend
+from agpeps.boundary import self_check
 from agpeps.boundary.grid import Accuracy
 from agpeps.cli import machine as checks
 from agpeps.io.provenance import versions
+from agpeps.kernels.cuda import programs
+from agpeps.kernels.cuda.occupancy import Shares
 from agpeps.optimisation.step_rule import StepRule
 from agpeps.parallel.communicator import Communicator
 from agpeps.parallel.team import Team
@@ -98,6 +101,21 @@ def energies(name, samples):
     for form in ("cuda", "portable")[_form_of(peps_of(comparison.updated).to(backend)) == "PortableRow" :]:
         for title, check in wanted.items():
             yield f"{backend.name}, {form}: {title}", partial(in_form, form, check)
+
+
+def kernels(name, shares, tool):
+    """The CUDA form's own check, with only so much in shared memory. `gpu.py` runs it under the sanitizer's `tool`."""
+    needs, too_much = programs._shared_needs, [300_000 * (level > Shares[shares]) for level in Shares]
+
+    def check():
+        with (
+            _backend(name).working(),
+            mock.patch.object(programs, "_shared_needs", lambda *of: np.add(needs(*of), too_much).tolist()),
+        ):
+            found = self_check.largest_difference(_backend(name), "single")
+        return _require(found <= self_check.TOLERANCES["single"], {"differs_from_portable_by": found})
+
+    yield f"the CUDA form under {tool}, sharing {shares}", check
 
 
 def _form_of(peps):

@@ -40,6 +40,9 @@ class Backend:
     _borrows_kernels: bool = False
     """Whether NumPy's compiled kernels evaluate given configurations for it."""
 
+    _emulates_cuda: bool = False
+    """Whether it runs CUDA kernels on the CPU, which is so slow that they must be asked for."""
+
     def __init__(self, name: str, device: str | None = None) -> None:
         self.name = name
         self.device = device or "cpu"

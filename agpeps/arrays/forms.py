@@ -14,7 +14,7 @@ from agpeps.errors import InputError, suggestion
 
 SWITCH = "AGPEPS_KERNELS"
 FORMS = ("compiled", "portable", "cuda")
-"""The last is like the first, but also turns on the CUDA form."""
+"""The last is like the first, but also turns on the CUDA form where a GPU is only imitated."""
 
 _NUMBA_MODULES: list[str] = []
 """Those that hold a compiled form for NumPy."""
@@ -26,6 +26,10 @@ def chosen_form() -> str:
     if form not in FORMS:
         raise InputError(f"{SWITCH} = {form!r} in the environment: {suggestion(form, FORMS)}")
     return form
+
+
+def wants_cuda(backend: Backend) -> bool:
+    return chosen_form() == "cuda" or not backend._emulates_cuda
 
 
 @cache

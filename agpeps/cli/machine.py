@@ -37,9 +37,7 @@ def _kernels() -> dict[str, str]:
 
     return {
         "numpy": f"compiled, and kept in {cache_folder()}; {SWITCH}=portable selects the other form",
-        "cupy": f"CUDA for real states, as {SWITCH} asks; portable for complex ones, or if it fails its check"
-        if chosen_form() == "cuda"
-        else f"portable; {SWITCH}=cuda turns on the CUDA form",
+        "cupy": "CUDA for real states; portable for complex ones, or if it fails its check",
     }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from agpeps.arrays.backend import Backend
 from agpeps.arrays.devices import has_own_memory
-from agpeps.arrays.forms import TwoForms, chosen_form
+from agpeps.arrays.forms import TwoForms, wants_cuda
 from agpeps.kernels.portable.row import PortableRow
 from agpeps.kernels.row import Row, RowPlan
 
@@ -21,7 +21,7 @@ distrusted: set[tuple[Backend, str]] = set()
 def runs_compiled(backend: Backend, dtype: str, compression: str) -> bool:
     """The paper's compression spends its time in LAPACK, so it has no compiled form."""
     is_served = not has_own_memory(backend) or (
-        chosen_form() == "cuda" and dtype.startswith("float") and (backend, dtype) not in distrusted
+        wants_cuda(backend) and dtype.startswith("float") and (backend, dtype) not in distrusted
     )
     return compression == "fit" and is_served and _ROW.is_compiled(backend)
 

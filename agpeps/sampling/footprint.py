@@ -16,8 +16,8 @@ from agpeps.models.basis import Basis
 from agpeps.models.lattice import Lattice
 from agpeps.peps.network import Peps
 
-_WAVES = 2
-"""Times the walkers that the CUDA form works on at once. The second wave fills the gaps that the first leaves."""
+_WAVES = 4
+"""Times the walkers that the CUDA form works on at once. Later waves fill the gaps that the first leaves."""
 _PORTABLE_WALKERS = 16
 """The portable form needs many, as it makes the same launches for any number."""
 
@@ -77,7 +77,7 @@ def footprint(backend: Backend, size: Size, accuracy: Accuracy) -> Footprint:
         tables = 24 * lines * (D + 3 * m) + 24 * short * long * tensor // fold.N
         if runs_cuda(backend, dtype, accuracy.compression):  # walkers share no scratch space
             scratch = 2 * step + (long + 12) * tensor
-            filling = _WAVES * walkers_per_multiprocessor(step // item)
+            filling = _WAVES * walkers_per_multiprocessor(step)
             return Footprint(step, boundaries + scratch, 0, 2 * tables + size.parameters * (14 * item + 64), filling)
         return Footprint(step, boundaries, (long + 3) * step, tables + size.parameters * (4 * item + 26), 0)
     tables = 10 * max(short - 2, 0) * long * fold.N * m * D * D * (4 if fold.N * m * D * D > 1 << 15 else 8)

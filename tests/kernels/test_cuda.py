@@ -3,6 +3,7 @@
 import os
 from unittest import mock
 
+import cuda_on_cpu
 import numpy as np
 import pytest
 import strictgpu
@@ -16,12 +17,14 @@ import agpeps
 from agpeps.api.state import peps_of
 from agpeps.arrays.cuda import OPTIONS
 from agpeps.arrays.forms import SWITCH
+from agpeps.arrays.libraries import CupyBackend
 from agpeps.arrays.registry import get_backend
 from agpeps.boundary import grid, self_check
 from agpeps.boundary.grid import Accuracy
 from agpeps.grassmann.symmetry import Symmetry
 from agpeps.kernels import forms
 from agpeps.kernels.cuda import bands, programs, row, source
+from agpeps.kernels.cuda.occupancy import MOST_THREADS, Shares
 from agpeps.kernels.portable.row import PortableRow
 from agpeps.peps.starts import pattern_configuration
 from agpeps.sampling.sampler import Sampler, Sweeps
@@ -37,12 +40,16 @@ def form_of(state, **accuracy):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "shares_slabs", "target"),
-    [("float32", True, "sm_90"), ("float32", False, "compute_75"), ("float64", True, "compute_80")],
+    ("dtype", "shares", "target"),
+    [
+        ("float32", Shares.ALL, "sm_90"),
+        ("float32", Shares.SITES, "compute_75"),
+        ("float64", Shares.NOTHING, "compute_80"),
+    ],
 )
 @pytest.mark.slow_for(target=["compute_75", "compute_80"])
-def test_nvrtc_compiles_the_source(dtype, shares_slabs, target):
-    program = nvrtc.createProgram(source.source(dtype, shares_slabs=shares_slabs), "row.cu", [], [])
+def test_nvrtc_compiles_the_source(dtype, shares, target):
+    program = nvrtc.createProgram(source.source(dtype, shares), "row.cu", [], [])
     try:
         nvrtc.compileProgram(program, [*OPTIONS, f"-arch={target}"])
     finally:
@@ -88,15 +95,48 @@ def test_it_gives_the_samples_of_the_portable_form(
     compare_forms(model, *ragged_peps(model, symmetry, largest, False, seed), precision, (fold, m), tiling, order)
 
 
-@pytest.mark.parametrize("height", bands.HEIGHTS.tolist())
-def test_every_product_works_at_every_height_and_without_shared_memory(monkeypatch, height):
+@pytest.mark.parametrize(
+    ("height", "shares"),
+    [
+        (4, Shares.NOTHING),
+        (8, Shares.ALL),
+        (12, Shares.ALL),
+        (8, Shares.SLABS),
+        (12, Shares.SITES),
+        (4, Shares.SOURCES),
+    ],
+)
+@pytest.mark.slow_for(shares=[Shares.SLABS, Shares.SITES, Shares.SOURCES])
+def test_every_product_works_at_every_height_and_with_less_shared_memory(monkeypatch, height, shares):
+    """The stand-in refuses any access beyond the shared memory that a launch has asked for."""
+    needs = programs._shared_needs
     monkeypatch.setattr(bands, "_TILE_COST", np.where(bands.HEIGHTS[:, None] == height, 0, 1 << 20))
-    monkeypatch.setattr(programs, "most_shared_bytes", lambda _: source.SUMS_BYTES)
+    monkeypatch.setattr(programs, "shared_part", lambda most, _: most)
+    monkeypatch.setattr(
+        programs, "_shared_needs", lambda *given: needs(*given) + (np.arange(len(Shares)) > shares) * 300_000
+    )
     model, order = MODELS["hubbard"](4, 3), Sweeps(1, 0, 1, derivatives=True)
-    tiling = bands.Tiling(256, 3000 + height)  # No other test's programs have these, so none is taken from the cache.
+    tiling = bands.Tiling(256, 3000 + height + 100 * shares)  # So no program is taken from the cache of another test.
     compare_forms(
         model, *ragged_peps(model, Symmetry.U1, 8, False, 1), "single", (FOLDS[Symmetry.U1][1], 13), tiling, order
     )
+
+
+@pytest.mark.parametrize("tilt", [0, 70])
+def test_the_blocks_that_fill_a_multiprocessor_have_room_for_all(tilt):
+    state = agpeps.simple_update(agpeps.Hubbard(5, 5, electrons=22, U=8), 8, start="neel", sweeps=10, tol=0, tilt=tilt)
+    middle = Sampler(peps_of(state.to("strictgpu")), None, Accuracy(24, "single")).by_rows.rows[2]
+    for program in (middle._joining(1)[0], middle._strip(bonds=True, derivatives=True)[0]):
+        assert program.shares == Shares.ALL
+        assert program.shared_bytes * (MOST_THREADS // middle._tiling.threads) < cuda_on_cpu.SHARED_BYTES
+
+
+def test_it_is_the_default_on_a_real_gpu(monkeypatch):
+    monkeypatch.delenv(SWITCH)
+    state = random_state(disordered(2, 2, 2, 1), 3).to("strictgpu")
+    assert form_of(state) is PortableRow
+    monkeypatch.setattr(strictgpu.StrictBackend, "_emulates_cuda", CupyBackend._emulates_cuda)
+    assert form_of(state) is row.CudaRow
 
 
 def test_it_serves_real_states_and_the_fit_alone(monkeypatch):
@@ -117,7 +157,7 @@ def test_it_serves_real_states_and_the_fit_alone(monkeypatch):
 )
 def test_a_form_that_fails_its_own_check_gives_way(monkeypatch, caplog, right, wrong, message):
     """One has lost the signs of the fermions, and one does not compile."""
-    text = source.source("float64", shares_slabs=True)
+    text = source.source("float64", Shares.ALL)
     assert right in text
     monkeypatch.setattr(source, "source", lambda *_, **__: text.replace(right, wrong))
     monkeypatch.setattr(row, "kernel", source.kernel.__wrapped__)

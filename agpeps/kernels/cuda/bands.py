@@ -12,7 +12,7 @@ HEIGHTS = np.array([4, 8, 12])
 """Of a band. A thread holds a piece for each row in its registers."""
 _HEADER_ROOM = 16
 """The first entries of the tables are left to the header of the program."""
-_TILE_COST = 2
+_TILE_COST = 4
 """What a tile costs beside its rows, in rows."""
 
 
@@ -23,11 +23,17 @@ def record(fields: str, *rows: str) -> np.dtype:
     return np.dtype({"names": [*formats], "formats": [*formats.values()], "itemsize": size + -size % PIECE_BYTES})
 
 
-BAND = record("depth a_depth b_start b_lines c_cols cols", "a_rows", "c_rows")
-"""Some rows of one sector of a `compiled.records.PART`, with their offsets. A row that is missing has the c_row -1."""
+BAND = record("depth a_term a_piece b_lines c_cols cols", "a_rows", "c_rows")
+"""Some rows of one sector of a `compiled.records.PART`, with their offsets. A row that is missing has the c_row -1.
 
-PRODUCT = record("first_band bands cols height slabs slab_step c_period")
-"""It has `cols` tiles in each band. `Slabs` explains the last three fields."""
+The terms of a row of A lie `a_term` apart, and its pieces `a_piece`. The tables `b_lines` and `c_cols` start at those
+places in the plan.
+"""
+
+PRODUCT = record("plan plan_size bands cols inverse_cols height a_start a_size b_size c_size slabs slab_step c_period")
+"""Its *plan* is its bands and then their tables, in one piece. It has `cols` tiles in each band, and `inverse_cols` is
+2^31 over that, rounded up. `Slabs` explains the last three fields.
+"""
 
 
 class Slabs(NamedTuple):
@@ -55,31 +61,41 @@ class Tiling:
 class BandedProgram(NamedTuple):
     program: Program
     products: np.ndarray
-    """`first_band` counts among the `bands`."""
-    bands: np.ndarray
-    slab_size: int
+    """`plan` counts within the `plans`."""
+    plans: np.ndarray
 
 
 class BandWriter(Writer):
     def __init__(self, N: int, dtype: str, tiling: Tiling) -> None:
         super().__init__(N, dtype)
-        self.tiling, self.slab_size = tiling, 0
+        self.tiling = tiling
         self.table(np.zeros(_HEADER_ROOM, np.int32))
         self.slabs: dict[int, Slabs] = {}
         """By the number of the product."""
+        self.a_ranges: dict[int, tuple[int, int]] = {}
+        """The start and the size of what a product reads of A, if that is not all."""
 
     def program(self, rightwards: np.ndarray, leftwards: np.ndarray) -> BandedProgram:  # type: ignore[override]
         program = super().program(rightwards, leftwards)
-        products, bands = _cut(program, self.tiling.threads)
-        slabs = np.array([self.slabs.get(number, Slabs()) for number in range(len(products))])
-        products["slabs"], products["slab_step"], products["c_period"] = slabs.T
-        return BandedProgram(program._replace(parts=program.parts[:0]), products, bands, self.slab_size)
+        products = np.zeros(len(program.products), PRODUCT)
+        for name in ("a_size", "b_size", "c_size"):
+            products[name] = program.products[name]
+        for number, slabs in self.slabs.items():
+            products[["slabs", "slab_step", "c_period"]][number] = slabs
+        for number, a_range in self.a_ranges.items():
+            products[["a_start", "a_size"]][number] = a_range
+        plans = _cut(program, products, self.tiling.threads)
+        return BandedProgram(program._replace(parts=program.parts[:0]), products, plans)
+
+
+def _starts(sizes: np.ndarray) -> np.ndarray:
+    return np.asarray(np.cumsum(sizes) - sizes)
 
 
 def _counted(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With `counts` items for each owner: each item's owner, and its number there."""
     owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    return owner, np.arange(len(owner)) - _starts(counts)[owner]
 
 
 def _matrices(program: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -97,29 +113,59 @@ def _matrices(program: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return product[order], sector[order], part[order]
 
 
-def _cut(program: Program, threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each product gets the height at which the block's threads finish it soonest."""
+def _cut(program: Program, products: np.ndarray, threads: int) -> np.ndarray:
+    """Return the plans, and enter them in the `products`."""
     (product, sector, part), tables = _matrices(program), program.tables
-    products = np.zeros(len(program.products), PRODUCT)
-    sharers = np.where(program.products["is_dot"], program.products["piece"], 1)
-    np.maximum.at(products["cols"], product, -(-part["cols"] // sharers[product]))
-    counts = -(-part["rows"] // HEIGHTS[:, None])
-    totals = np.array([np.bincount(product, of_height, len(products)) for of_height in counts], np.int64)
-    rounds = -(-totals * products["cols"] * sharers // threads)
-    best = np.argmin(rounds * (HEIGHTS[:, None] + _TILE_COST), axis=0)
-    products["height"], products["bands"] = HEIGHTS[best], np.choose(best, totals)
-    products["first_band"] = np.cumsum(products["bands"]) - products["bands"]
+    is_dot, piece = program.products["is_dot"][product], program.products["piece"][product]
+    count = _choose_heights(products, product, part, np.where(is_dot, piece, 1), threads)
+
+    # The two tables of each matrix follow the bands of its product, and start on whole pieces.
+    lengths = np.stack([np.where(is_dot, part["cols"], part["depth"]), part["cols"]], axis=1)
+    padded = lengths + -lengths % (PIECE_BYTES // 4)
+    band_room = products["bands"] * (BAND.itemsize // 4)
+    table_room = np.bincount(product, padded.sum(axis=1), len(products)).astype(np.int64)
+    products["plan_size"] = band_room + table_room
+    products["plan"] = _starts(products["plan_size"])
+    starts = _starts(padded.ravel()).reshape(-1, 2) + (band_room - _starts(table_room))[product, None]
+    plans, plan_start = np.zeros(products["plan_size"].sum(), np.int32), products["plan"][product]
+    matrix, entry = _counted(lengths[:, 0])
+    b_lines = tables[part["b_lines"][matrix] + entry] + (sector * part["b_step"])[matrix]
+    plans[(plan_start + starts[:, 0])[matrix] + entry] = b_lines
+    matrix, entry = _counted(lengths[:, 1])
+    c_cols = tables[(part["c_cols"] + sector * part["c_cols_step"])[matrix] + entry]
+    plans[(plan_start + starts[:, 1])[matrix] + entry] = c_cols
 
     # A matrix's rows are dealt to its bands in turn, so that neighbouring threads read neighbouring rows.
-    count = np.choose(best[product], counts)
     matrix, first_row = _counted(count)
-    part, sector = part[matrix], sector[matrix]
+    product, sector, part = product[matrix], sector[matrix], part[matrix]
     rows, last = first_row[:, None] + count[matrix, None] * np.arange(HEIGHTS[-1]), part["rows"][:, None] - 1
     bands = np.zeros(len(matrix), BAND)
     for name in ("a_rows", "c_rows"):
         bands[name] = tables[(part[name] + sector * part[f"{name}_step"])[:, None] + np.minimum(rows, last)]
+    bands["a_rows"] -= products["a_start"][product, None]
     bands["c_rows"][rows > last] = -1
-    for name in ("depth", "a_depth", "b_lines", "cols"):
-        bands[name] = part[name]
-    bands["b_start"], bands["c_cols"] = sector * part["b_step"], part["c_cols"] + sector * part["c_cols_step"]
-    return products, bands
+    for name, term in (("a_term", 1), ("a_piece", piece[matrix])):
+        bands[name] = tables[part["a_depth"] + np.where(term < part["depth"], term, 0)]
+    bands["depth"], bands["cols"], (bands["b_lines"], bands["c_cols"]) = part["depth"], part["cols"], starts[matrix].T
+    product, entry = _counted(band_room)
+    plans[products["plan"][product] + entry] = bands.view(np.int32)
+    return plans
+
+
+def _choose_heights(
+    products: np.ndarray, product: np.ndarray, part: np.ndarray, sharers: np.ndarray, threads: int
+) -> np.ndarray:
+    """Give each product the height at which the block's threads finish it soonest, and return each matrix's bands.
+
+    So many `sharers` work on one tile of each matrix.
+    """
+    per_band = np.zeros(len(products), np.int64)
+    np.maximum.at(products["cols"], product, -(-part["cols"] // sharers))
+    np.maximum.at(per_band, product, products["cols"][product] * sharers)
+    products["inverse_cols"] = (-(-(2**31) // np.maximum(products["cols"], 1, dtype=np.int64))).astype(np.int32)
+    counts = -(-part["rows"] // HEIGHTS[:, None])
+    totals = np.array([np.bincount(product, of_height, len(products)) for of_height in counts], np.int64)
+    rounds = -(-totals * per_band // threads)
+    best = np.argmin(rounds * (HEIGHTS[:, None] + _TILE_COST), axis=0)
+    products["height"], products["bands"] = HEIGHTS[best], np.choose(best, totals)
+    return np.asarray(np.choose(best[product], counts))

@@ -2,7 +2,7 @@
 
 // plain = rows, and dual = rows metric, in the precision of each. `metric` is as long as a sector.
 template <class From, class To>
-__device__ void weigh(
+__device__ __forceinline__ void weigh(
     const From* __restrict__ rows, To* __restrict__ plain, To* __restrict__ dual, int N,
     const double* __restrict__ metric, int size
 ) {
@@ -17,7 +17,7 @@ __device__ void weigh(
 
 // `work` is [sector, m, 2 m], with Gram matrices L L† on the left. Row operations put 1 / L on the right.
 // They are first shifted a little, so that dependent rows come out as zero.
-__device__ void invert_cholesky(double* work, int N, int m) {
+__device__ __forceinline__ void invert_cholesky(double* work, int N, int m) {
     const int width = 2 * m, entries = N * m * m;
     double diagonals = 0;
     for (int line = threadIdx.x; line < N * m; line += blockDim.x) diagonals += work[line * width + line % m];
@@ -43,6 +43,30 @@ __device__ void invert_cholesky(double* work, int N, int m) {
     __syncthreads();
 }
 
+// Make the rows of `seen` orthonormal, and put them times the metric into `dual`. `wide` and `spare` are scratch space.
+// One round in double precision resolves all of single precision. Double precision takes two.
+__device__ __noinline__ void orthonormalise(
+    const int* tables, const Face& face, const double* metric, Real* seen, Real* dual, double* wide, double* spare
+) {
+    __builtin_assume(__isGlobal(tables) && __isGlobal(&face) && __isGlobal(metric) && __isGlobal(seen));
+    __builtin_assume(__isGlobal(dual) && __isGlobal(wide) && __isGlobal(spare));
+    const Product overlaps = product_of(tables, face.gram), mix = product_of(tables, face.mix);
+    const int N = header_of(tables).N, size = face.target_size, m = face.m_ahead;
+    Desk desk;
+    double* gram = desk.room<SLABS>(spare, overlaps.c_size);
+    double *rows = desk.room<SOURCES>(wide, 2 * N * size), *other = rows + N * size;
+    const int* overlaps_plan = desk.copy<SITES>(tables + overlaps.plan, overlaps.plan_size);
+    const int* mix_plan = desk.copy<SITES>(tables + mix.plan, mix.plan_size);
+    for (int round = 0; round < (sizeof(Real) == sizeof(double) ? 2 : 1); round++) {
+        weigh(seen, rows, other, N, metric, size);
+        desk.wait();
+        run<DOT>(overlaps_plan, overlaps, rows, other, gram);
+        invert_cholesky(gram, N, m);
+        run<MULTIPLY>(mix_plan, mix, gram, rows, other);
+        weigh(other, seen, dual, N, metric, size);
+    }
+}
+
 struct Fit : Row {
     const double* metrics;
     int side;
@@ -60,23 +84,13 @@ struct Fit : Row {
         for (int i = threadIdx.x * PIECE, size = N * face.target_size; i < size; i += blockDim.x * PIECE)
             store(seen + i, {});
         open(face, state(col), behind, source);
-        run_number<DOT>(tables, face.see, guide, opened(), seen);
+        run_number<DOT, COPY_A_AND_QUEUE_B>(tables, face.see, guide, opened(), seen);
     }
 
     // Make what was seen an orthonormal target, and finish the step with it. Return the old norm of `ahead`.
-    // One round in double precision resolves all of single precision. Double precision takes two.
     __device__ double project(const Face& face, Real* ahead) const {
-        const int size = face.target_size;
-        const double* metric = metrics + face.metric;
-        double *rows = reinterpret_cast<double*>(scratch + header().wide), *other = rows + N * size;
-        double* gram = fast_space<double>(spare());
-        for (int round = 0; round < (sizeof(Real) == sizeof(double) ? 2 : 1); round++) {
-            weigh(tensor(0), rows, other, N, metric, size);
-            run_number<DOT>(tables, face.gram, rows, other, gram);
-            invert_cholesky(gram, N, face.m_ahead);
-            run_number<MULTIPLY>(tables, face.mix, gram, rows, other);
-            weigh(other, tensor(0), tensor(1), N, metric, size);
-        }
+        double *wide = reinterpret_cast<double*>(scratch + header().wide), *gram = reinterpret_cast<double*>(spare());
+        orthonormalise(tables, face, metrics + face.metric, tensor(0), tensor(1), wide, gram);
         close(face, tensor(1), ahead);
         return normalise(ahead, N * face.environment_size);
     }
@@ -84,7 +98,7 @@ struct Fit : Row {
 
 // Fill both forms of the joined boundary [walker, :], and `logs` with the logarithm of its scale.
 // With `whole`, this is the boundary's first row, and `blocks` are the targets themselves, one per local state.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) join_row(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) join_row(
     const int* tables, const Real* constants, const Real* blocks, const Index* states, Real* scratch,
     const double* metrics, Index side, Index whole, const Real* source_by_left, Index source_left_size,
     const Real* source_by_right, Index source_right_size, Real* by_left, Index left_size, Real* by_right,
@@ -120,7 +134,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) join_ro
         const Real* target = whole ? blocks + face.blocks + row.state(col) * N * size : row.tensor(0);
         const Real* signs = constants + face.target_signs + (side == TOP ? 0 : passed.parity * size);
         copy_sectors(by_left + face.by_left, target, N, N + side * passed.label, signs, size);
-        run_number<MULTIPLY>(
+        run_number<MULTIPLY, COPY_A>(
             tables, face.turn, by_left + face.by_left, constants + face.identity, by_right + face.by_right
         );
     }

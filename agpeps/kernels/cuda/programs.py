@@ -13,7 +13,8 @@ from agpeps.kernels.compiled import programs
 from agpeps.kernels.compiled.blocks import parameter_states
 from agpeps.kernels.compiled.programs import Room, Structure
 from agpeps.kernels.compiled.records import PIECE_BYTES
-from agpeps.kernels.cuda.bands import BAND, BandedProgram
+from agpeps.kernels.cuda.bands import BandedProgram, Tiling
+from agpeps.kernels.cuda.occupancy import QUEUED_TURNS, Shares, shared_part
 from agpeps.kernels.cuda.source import FACE, HEADER, SUMS_BYTES
 from agpeps.kernels.cuda.tables import packed_places, packing
 from agpeps.kernels.row import Sizes
@@ -30,8 +31,7 @@ class DeviceProgram(NamedTuple):
     scratch_size: int
     """Of one walker."""
     shared_bytes: int
-    shares_slabs: bool
-    """Whether a slab fits the card's shared memory. If not, it lies in the scratch space."""
+    shares: Shares
 
 
 @table_cache
@@ -40,9 +40,8 @@ def joining(
 ) -> tuple[DeviceProgram, tuple[int, int], np.ndarray]:
     """For `join_row`. With it come the `lengths` and the `metric_places` of `compiled.programs.Joining`."""
     written, room, lengths, metric_places = programs.joining.__wrapped__(row, side, source, target, whole)  # type: ignore[attr-defined]
-    gram_bytes = 0 if whole else 16 * row.fold.N * max(target) ** 2
     room = room._replace(spread=0, wide=2 * room.wide)
-    return _uploaded(backend, row, written, None if whole else side, room, 0, gram_bytes), lengths, metric_places
+    return _uploaded(backend, row, written, None if whole else side, room, 0), lengths, metric_places
 
 
 @table_cache
@@ -53,22 +52,42 @@ def strip(
     written, room = programs.strip.__wrapped__(row, top, bottom, bonds, derivatives)  # type: ignore[attr-defined]
     room = room._replace(spread=room.spread * derivatives, wide=len(row.layouts) + 1)
     starts = list(accumulate(written.program.rightwards["slice_size"].tolist(), initial=0))
-    return _uploaded(backend, row, written, BOTTOM, room, 5, 0), starts
+    return _uploaded(backend, row, written, BOTTOM, room, 5), starts
+
+
+def _shared_needs(written: BandedProgram, threads: int, piece: int) -> list[int]:
+    """For each level of `Shares`, the most bytes that any user of a `Desk` takes."""
+    products, faces = written.products, np.concatenate([written.program.rightwards, written.program.leftwards])
+    item = PIECE_BYTES // written.program.products["piece"]
+    plan, (a, b, c) = 4 * products["plan_size"], (item * products[f"{name}_size"] for name in "abc")
+    absorbs = products["c_period"] > 0
+    spreads = (products["slabs"] > 0) & ~absorbs
+    grams, mixes = (faces[name][faces["gram"] > 0] for name in ("gram", "mix"))
+    # A face that lacks a product names the first, which is no larger.
+    copying = np.concatenate([faces["turn"], faces["reopen"]])
+    queueing = np.concatenate([faces["close"], faces["see"], np.maximum(faces["slope"] - 1, 0)])
+    queue = QUEUED_TURNS * piece * threads * PIECE_BYTES
+
+    def most(sizes: np.ndarray) -> int:
+        return int(sizes.max(initial=0))
+
+    added_by_level = [
+        [0, most(c[spreads]), most(plan[spreads]) + most((plan + a)[absorbs]), most(b[spreads]), most(a[spreads])],
+        [0, most(c[grams]), most(plan[grams] + plan[mixes]), most(2 * a[grams]), 0],
+        [0, 0, max(most(plan), most((plan + a)[copying]), most((plan + a)[queueing]) + queue), 0, 0],
+    ]
+    return [SUMS_BYTES + int(need) for need in np.cumsum(added_by_level, axis=1).max(axis=0)]
 
 
 def _uploaded(
-    backend: Backend,
-    row: Structure,
-    written: BandedProgram,
-    side: int | None,
-    room: Room,
-    more_environments: int,
-    gram_bytes: int,
+    backend: Backend, row: Structure, written: BandedProgram, side: int | None, room: Room, more_environments: int
 ) -> DeviceProgram:
     """Its steps have their source on that `side`. With None it takes no steps, and reads the blocks of an edge."""
-    program, item = written.program, np.dtype(row.dtype).itemsize
-    fast_bytes = max(written.slab_size * item, gram_bytes) * (side is not None)
-    shares = fast_bytes + SUMS_BYTES <= most_shared_bytes(backend)
+    assert isinstance(row.writer, Tiling)
+    program, item, threads = written.program, np.dtype(row.dtype).itemsize, row.writer.threads
+    needs, most = _shared_needs(written, threads, _piece(row)), most_shared_bytes(backend)
+    allowed = min(max(shared_part(most, threads), needs[Shares.SLABS]), most)  # A slab is worth fewer blocks at once.
+    shares = max(level for level in Shares if needs[level] <= allowed)
     header = np.zeros(1, HEADER)
     header["N"], header["cols"] = program.N, len(row.layouts)
 
@@ -78,7 +97,7 @@ def _uploaded(
     header["environment_size"], header["tensor_size"] = slots = in_lines(room.environment), in_lines(room.tensor)
     spaces = {
         "opened": room.opened,
-        "spare": max(room.spread, 0 if shares else fast_bytes // item),
+        "spare": max(room.spread, 0 if shares else needs[Shares.SLABS] // item),
         "wide": room.wide * 8 // item,
         "environments": slots[0] * (len(row.layouts) + more_environments),
         "tensors": 2 * slots[1],
@@ -95,17 +114,17 @@ def _uploaded(
         backend.upload(_with_records(header, written, faces)),
         backend.upload(program.constants),
         scratch_size,
-        SUMS_BYTES + fast_bytes * shares,
+        needs[shares],
         shares,
     )
 
 
 def _with_records(header: np.ndarray, written: BandedProgram, faces: dict[int, np.ndarray]) -> np.ndarray:
-    """All that a kernel reads as integers, in one array: the header, the tables, the bands and the other records."""
+    """All that a kernel reads as integers, in one array: the header, the tables, the plans and the other records."""
     tables = np.pad(written.program.tables, (0, -len(written.program.tables) % (_LINE_BYTES // 4)))
-    records: list[Any] = [tables, written.bands, written.products, faces[RIGHTWARDS], faces[LEFTWARDS]]
-    _, bands, *starts, _ = accumulate((array.nbytes // 4 for array in records), initial=0)
-    written.products["first_band"] = bands + written.products["first_band"] * (BAND.itemsize // 4)
+    records: list[Any] = [tables, written.plans, written.products, faces[RIGHTWARDS], faces[LEFTWARDS]]
+    _, plans, *starts, _ = accumulate((array.nbytes // 4 for array in records), initial=0)
+    written.products["plan"] += plans
     header[["products", "rightwards", "leftwards"]] = tuple(starts)
     whole = np.concatenate([array.view(np.int32) for array in records])
     whole[: HEADER.itemsize // 4] = header.view(np.int32)

@@ -26,7 +26,7 @@ from agpeps.kernels.sites import BOTTOM, TOP
 def tiling_for(plan: RowPlan) -> Tiling:
     D = max(max(tensor.shape[1:]) for tensor in plan.tensors)
     m = max(max(sizes) for sizes in plan.sizes.values())
-    threads = block_threads(plan.fold.N * (D * m) ** 2)
+    threads = block_threads(plan.fold.N * (D * m) ** 2 * np.dtype(plan.dtype).itemsize)
     return Tiling(threads, threads * SLAB_BYTES_PER_THREAD)
 
 
@@ -140,7 +140,7 @@ class CudaRow:
         lines = backend.astype(backend.xp.concatenate(list(states)), "int64")
         require(len(lines) == self.cols * walkers)
         first = program.tables, program.constants, blocks, lines, backend.empty((walkers, program.scratch_size), dtype)
-        launch = kernel(backend, name, dtype, program.shares_slabs)
+        launch = kernel(backend, name, dtype, program.shares)
         launch(walkers, self._tiling.threads, program.shared_bytes, *first, *rest)
 
     @cached_property

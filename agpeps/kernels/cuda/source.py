@@ -9,13 +9,13 @@ from agpeps.arrays.backend import Backend
 from agpeps.arrays.cuda import Kernel
 from agpeps.kernels.compiled import records
 from agpeps.kernels.cuda.bands import BAND, HEIGHTS, PRODUCT, record
-from agpeps.kernels.cuda.occupancy import LEAST_BLOCKS, MOST_THREADS
+from agpeps.kernels.cuda.occupancy import MOST_THREADS, QUEUED_TURNS, Shares
 from agpeps.kernels.sites import TOP
 
-FILES = "products.cu", "step.cu", "fit.cu", "strip.cu"
+FILES = "memory.cu", "products.cu", "step.cu", "fit.cu", "strip.cu"
 REALS = {"float32": "float", "float64": "double"}
 
-SUMS_BYTES = 128
+SUMS_BYTES = 8 * MOST_THREADS // 32
 """The shared memory in which a block adds up a number from each of its warps."""
 
 FACE = record(" ".join(records.FACE.names or ()))
@@ -33,22 +33,23 @@ def _struct(name: str, fields: np.dtype) -> str:
     return f"struct alignas(16) {name} {{ {' '.join(members)} }};"
 
 
-def source(dtype: str, *, shares_slabs: bool) -> str:
+def source(dtype: str, shares: Shares) -> str:
     constants = {
         "TOP": TOP,
         "MOST_THREADS": MOST_THREADS,
-        "LEAST_BLOCKS": LEAST_BLOCKS,
+        "QUEUED_TURNS": QUEUED_TURNS,
         "SUMS_BYTES": SUMS_BYTES,
         "HEIGHT_STEP": HEIGHTS[0],
         "TALLEST": HEIGHTS[-1],
-        "SHARES_SLABS": int(shares_slabs),
+        "SHARES": shares.value,
     }
     lines = [f"typedef {REALS[dtype]} Real;", *(f"const int {name} = {value};" for name, value in constants.items())]
+    lines.append(f"enum {{ {', '.join(Shares.__members__)} }};")
     lines += _struct("Header", HEADER), _struct("Face", FACE), _struct("Product", PRODUCT), _struct("Band", BAND)
     lines += (f'#line 1 "{name}"\n{Path(__file__).with_name(name).read_text("utf-8")}' for name in FILES)
     return "\n".join(lines)
 
 
 @cache
-def kernel(backend: Backend, name: str, dtype: str, shares_slabs: bool) -> Kernel:
-    return Kernel(backend, source(dtype, shares_slabs=shares_slabs), name)
+def kernel(backend: Backend, name: str, dtype: str, shares: Shares) -> Kernel:
+    return Kernel(backend, source(dtype, shares), name)

@@ -9,9 +9,6 @@ typedef long long Index;
 const int PIECE = Piece<Real>::SIZE;
 const double LEAST_SQUARE = sizeof(Real) == sizeof(float) ? 1e-75 : 1e-300;
 
-// Its first SUMS_BYTES serve `block_sum`, and the rest is the `fast_space`.
-extern __shared__ Piece<double> shared_space[];
-
 // The sum of one number from each thread.
 __device__ double block_sum(double value) {
     double* by_warp = reinterpret_cast<double*>(shared_space);
@@ -67,24 +64,25 @@ __device__ __noinline__ void copy_sectors(
     __syncthreads();
 }
 
-// The memory for one slab of a spread, or for the Gram matrices of a fit. `spare` serves if the card's is too small.
-template <class T>
-__device__ __forceinline__ T* fast_space(Real* spare) {
-    return SHARES_SLABS ? reinterpret_cast<T*>(shared_space) + SUMS_BYTES / sizeof(T) : reinterpret_cast<T*>(spare);
-}
-
 // A step without its target: opened = site (environment source). The product in brackets is made and used slab by slab.
 __device__ __noinline__ void open_site(
     const int* tables, int spread_number, int absorb_number, const Real* environment, const Real* source,
     const Real* site, Real* spare, Real* opened
 ) {
     __builtin_assume(__isGlobal(tables) && __isGlobal(environment) && __isGlobal(source));
-    __builtin_assume(__isGlobal(site) && __isGlobal(opened));
-    const Product &spread = product_of(tables, spread_number), &absorb = product_of(tables, absorb_number);
-    Real* slab = fast_space<Real>(spare);
+    __builtin_assume(__isGlobal(site) && __isGlobal(spare) && __isGlobal(opened));
+    const Product spread = product_of(tables, spread_number), absorb = product_of(tables, absorb_number);
+    Desk desk;
+    Real* slab = desk.room<SLABS>(spare, spread.c_size);
+    const int* spread_plan = desk.copy<SITES>(tables + spread.plan, spread.plan_size);
+    const int* absorb_plan = desk.copy<SITES>(tables + absorb.plan, absorb.plan_size);
+    site = desk.copy<SITES>(site + absorb.a_start, absorb.a_size);
+    source = desk.copy<SOURCES>(source, spread.b_size);
+    environment = desk.copy<ALL>(environment, spread.a_size);
+    desk.wait();
     for (int number = 0; number < spread.slabs; number++) {
-        run<MULTIPLY_PIECES>(tables, spread, environment + number * spread.slab_step, source, slab);
-        run<MULTIPLY_SLAB>(tables, absorb, site, slab, opened + number * absorb.slab_step);
+        run<MULTIPLY_PIECES>(spread_plan, spread, environment + number * spread.slab_step, source, slab);
+        run<ABSORB>(absorb_plan, absorb, site, slab, opened + number * absorb.slab_step);
     }
 }
 
@@ -147,6 +145,6 @@ struct Row {
 
     // Finish the step that `open` has begun.
     __device__ void close(const Face& face, const Real* target, Real* ahead) const {
-        run_number<MULTIPLY_PIECES>(tables, face.close, target, opened(), ahead);
+        run_number<MULTIPLY_PIECES, COPY_A_AND_QUEUE_B>(tables, face.close, target, opened(), ahead);
     }
 };

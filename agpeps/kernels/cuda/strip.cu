@@ -103,9 +103,10 @@ struct Strip : Row {
     __device__ void differentiate(int col, int state, Real factor, Real* __restrict__ derivatives) const {
         const Face& face = rightwards(col);
         Real *spread = spare(), *slopes = tensor(1);
-        run_number<MULTIPLY>(tables, face.reopen, tensor(0), environment(col + 1), opened());
-        run_number<MULTIPLY_PIECES>(tables, face.slope - 1, left, bottom_by_left + face.source, spread);
-        run_number<DOT>(tables, face.slope + state, opened(), spread, slopes);
+        run_number<MULTIPLY, COPY_A>(tables, face.reopen, tensor(0), environment(col + 1), opened());
+        const Real* source = bottom_by_left + face.source;
+        run_number<MULTIPLY_PIECES, COPY_A_AND_QUEUE_B>(tables, face.slope - 1, left, source, spread);
+        run_number<DOT, READ_BOTH>(tables, face.slope + state, opened(), spread, slopes);
         const int size = face.slice_size, start = face.derivatives, *places = tables + face.places + state * size;
         for (int k = threadIdx.x; k < size; k += blockDim.x)
             derivatives[start + k] = places[k] < 0 ? 0 : slopes[places[k]] * factor;
@@ -114,7 +115,7 @@ struct Strip : Row {
 };
 
 // `Row.sweep`. `counts` is [proposed or accepted, walker].
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) sweep_row(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) sweep_row(
     STRIP_PARAMETERS, const Index* choice, const double* threshold, Index* moved, Index* counts
 ) {
     Strip row = STRIP_OF_WALKER;
@@ -147,7 +148,7 @@ __device__ double hop_probability(double element, double present, double tried) 
 }
 
 // `Row.hop`.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) hop_row(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) hop_row(
     STRIP_PARAMETERS, const double* elements, const double* uniform, Index* moved, Index* counts
 ) {
     Strip row = STRIP_OF_WALKER;
@@ -176,7 +177,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) hop_row
 
 // `Row.measure`. Nothing is tried if `width` is 0, and no derivatives if `parameters` is 0.
 // `factors` [col, state] made the blocks of the parameters.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, LEAST_BLOCKS) measure_row(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) measure_row(
     STRIP_PARAMETERS, double* presents, double* changed, double* bond_logs, const double* factors, Real* derivatives,
     Index parameters, Index wants_amplitude, Real* phases, double* logs
 ) {

@@ -69,7 +69,6 @@ class SlabStep(Step):
         """The values of m_t in a slab."""
         self.slab_pitch = self._slab_pitch(self.slab_rows)
         self.slab_size = self.h * self.v * self.slab_pitch
-        writer.slab_size = max(writer.slab_size, self.slab_size)
 
     def _pitch(self, size: int) -> int:
         return size
@@ -113,7 +112,8 @@ class SlabStep(Step):
             c_cols=writer.table(columns[:, None] + writer.pieces(self.padded_ahead)),
         )
         slabs = Slabs(self.m_t // self.slab_rows, self.slab_rows * self.row_pitch, self.opened_size)
-        writer.slabs |= dict.fromkeys(range(first, first + len(packed.depths)), slabs)
+        for state, (start, depths) in enumerate(zip(packed.starts[:, 0], packed.depths)):
+            writer.slabs[first + state], writer.a_ranges[first + state] = slabs, (start, depths @ out.sizes)
         return first
 
     def close(self) -> int:
