@@ -19,7 +19,7 @@ from pathlib import Path
 
 _HERE = Path(__file__).parent
 _OTHER_LIBRARIES = ("torch", "jax")
-_SANITIZER = "compute-sanitizer --error-exitcode 1 --log-file /dev/stderr --kernel-name regex=_row --tool".split()
+_SANITIZER = "compute-sanitizer", "--error-exitcode", "1", "--log-file", "/dev/stderr", "--kernel-name", "regex=_row"
 _SANITIZED = [("racecheck", "ALL"), *(("memcheck", name) for name in ("ALL", "SOURCES", "SITES", "SLABS", "NOTHING"))]
 """Its tools, each with what the blocks keep in shared memory."""
 
@@ -66,7 +66,9 @@ def check_and_time(given):
         for backend in dict.fromkeys([given.backend, *(others if given.also is None else given.also)]):
             pool.submit(report.run, "energies", backend, given.samples, share=0.5)
         for tool, shares in _SANITIZED if shutil.which(_SANITIZER[0]) and given.backend.startswith("cupy") else ():
-            pool.submit(report.run, "kernels", given.backend, shares, tool, share=0.5, under=[*_SANITIZER, tool])
+            pool.submit(
+                report.run, "kernels", given.backend, shares, tool, share=0.5, under=[*_SANITIZER, "--tool", tool]
+            )
         for state in states:
             pool.submit(report.run, "prepare", given.side, *state, share=0.5)
     for state in states:
