@@ -110,9 +110,9 @@ def table(figures):
             lambda found: f"{found['other_seconds'] * 1e6:.0f}",
         ),
         (
-            "A whole SR step: seconds, and over one core",
+            "Seconds of a whole SR step",
             "step",
-            lambda found: f"{found['seconds']:.2f} (at least {found['speed_up']:.0f}x)",
+            lambda found: f"{found['seconds']:.2f} ({found['samples']:,} samples, chi = {found['chi']})",
         ),
         ("Its share outside sampling, and that of the solver alone", "step", shares("outside_sampling", "solver")),
     ]
@@ -126,7 +126,7 @@ def table(figures):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("backend", nargs="?", default="cupy", help="the one to check and time: NAME or NAME@DEVICE")
-    parser.add_argument("--also", nargs="*", help="others to check; by default PyTorch and JAX, where installed")
+    parser.add_argument("--also", nargs="*", help="others to check; by default torch@cuda and jax@cuda, if there")
     parser.add_argument("--bonds", type=int, nargs="*", default=[8, 16], help="the D of the timings")
     parser.add_argument("--side", type=int, default=8, help="of their lattice")
     parser.add_argument("--samples", type=int, default=8192, help="of a checked energy")

@@ -177,7 +177,7 @@ def speed(name, side, D, tilt, step_samples):
     yield f"{title}: derivatives", partial(_against_core, card, core, derivatives=True)
     yield f"{title}: profile", partial(_profile, card)
     if tilt:
-        yield f"{title}: step", partial(_step, card, core, step_samples)
+        yield f"{title}: step", partial(_step, card, step_samples)
     yield f"{title}: portable", partial(_portable, name, state, places, card.walkers, core)
 
 
@@ -235,7 +235,7 @@ def _profile(card):
     return shares | {"other_seconds": each * (1 - sum(shares.values()))}
 
 
-def _step(card, core, samples):
+def _step(card, samples):
     """Steps with all defaults. Their sampling is timed apart, with the same walkers and a state that is laid out."""
     options = OptimizeOptions.check({"samples": samples, "warmup": 2, "keep_sz": False})
     run, spent = OptimizeRun(card.team, card.sampler.peps, card.sampler.model, options, 1), Counter()
@@ -250,8 +250,7 @@ def _step(card, core, samples):
         sampling = seconds(lambda: (sample(), card.wait()), repeats=2)
     count = sweeps * walkers.count
     found = {"seconds": whole, "samples": count, "walkers": walkers.count, "chi": sampler.accuracy.chi}
-    found |= {"outside_sampling": 1 - sampling / whole, "solver": spent["solver"] / ROUNDS / whole}
-    return found | {"speed_up": count * core.run(True)[0] / whole}  # The core's solver is left out.
+    return found | {"outside_sampling": 1 - sampling / whole, "solver": spent["solver"] / ROUNDS / whole}
 
 
 if __name__ == "__main__":
