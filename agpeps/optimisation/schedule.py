@@ -10,10 +10,11 @@ def decay(steps_done: int) -> float:
     return math.sqrt(1 + steps_done / tuning.DECAY_STEPS)
 
 
-def noise_factor(trace: float, samples: int) -> float:
-    """On the default rate, from the `trace` of S.
+def noise_factor(trace: float, variance: float, samples: int) -> float:
+    """On the default rate, from the `trace` of S and the `variance` of H in units of the energy scale.
 
     That trace is about the number of directions among which a step's noise spreads. The signal grows with the samples,
-    and the noise with their root.
+    and the noise with their root. Near an eigenstate the noise vanishes.
     """
-    return min(1.0, math.sqrt(samples / (tuning.SAMPLES_PER_TRACE * trace))) if trace > 0 else 1.0
+    noise = trace * min(1.0, variance / tuning.QUIET_VARIANCE)
+    return min(1.0, math.sqrt(samples / (tuning.SAMPLES_PER_TRACE * noise))) if noise > 0 else 1.0

@@ -43,7 +43,8 @@ class Batch(NamedTuple):
     def of(cls, samples: Samples, power: float) -> "Batch":
         centre = np.median(samples.energies.real)
         distance = np.abs(samples.energies - centre)
-        shrink = np.minimum(1, tuning.CLIP_DEVIATIONS * distance.mean() / np.maximum(distance, 1e-300))
+        usual = np.sort(distance, axis=None)[:-1].mean()  # The worst outlier must not raise its own limit.
+        shrink = np.minimum(1, tuning.CLIP_DEVIATIONS * usual / np.maximum(distance, 1e-300))
         logs = samples.logs.mean(axis=2)
         weights = np.exp((2 - power) * (logs - logs.max()))
         return cls(samples, weights / weights.mean(), centre + (samples.energies - centre) * shrink)
@@ -66,7 +67,7 @@ class StepRule:
             )
             energies = jacobian.centred(batch.clipped.ravel())
             if self.method.follows_noise:
-                rate *= self.team.comm.broadcast(noise_factor(jacobian.trace(), count))
+                rate *= self.team.comm.broadcast(noise_factor(jacobian.trace(), self._variance(energies), count))
             if self.method.name == "sgd":
                 velocity = self._signs(jacobian.adjoint_times(energies), seed, number)
             else:

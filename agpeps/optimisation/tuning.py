@@ -27,6 +27,8 @@ THREADED_SOLVE_OPERATIONS = 5e9
 
 SAMPLES_PER_TRACE = 2.25
 """A step takes the whole default rate if it has so many times as many samples as the trace of S."""
+QUIET_VARIANCE = 1.0
+"""Of H, in units of the energy scale. Below it the rate may rise. Above it, the shift holds the added noise back."""
 DECAY_STEPS = 200
 """The rate falls as 1 / sqrt(1 + step / this). That is slow enough to reach any minimum, and lets the noise die."""
 
