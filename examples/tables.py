@@ -1,4 +1,4 @@
-"""Write the tables of docs/validation.md and docs/models.md: `python examples/tables.py [OUTPUT_FOLDER ...]`.
+"""Write the manual's tables of results: `python examples/tables.py [OUTPUT_FOLDER ...]`.
 
 The energies in each folder's result.json replace those of its job in results.json, from which the tables are made.
 The maps of the full-size jobs go to paper/full/maps, for figures.py.
@@ -7,9 +7,12 @@ The maps of the full-size jobs go to paper/full/maps, for figures.py.
 import json
 import re
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
+
+from agpeps.defaults import STEP_SAMPLES
 
 HERE = Path(__file__).parent
 
@@ -27,6 +30,9 @@ PAPER = {
     "6x6_32_sr_D4": {4: -0.6007},
     "6x6_32_sr_D6": {6: -0.6309},
     "6x6_32_sr_D8": {8: -0.6415},
+    "6x6_32_sr_D10": {10: -0.6448},
+    "6x6_32_sr_D12": {12: -0.6485},
+    "6x6_32_sr_D16": {16: -0.65327},
     "6x6_34_sr_D4": {4: -0.5273},
     "6x6_34_sr_D6": {6: -0.5448},
     "4x16_56_su": {4: -0.6120, 8: -0.6621, 12: -0.6742},
@@ -34,12 +40,18 @@ PAPER = {
     "4x16_56_sr_D4": {4: -0.63383},
     "4x16_56_sr_D6": {6: -0.66062},
     "4x16_56_sr_D6_cut": {6: -0.66062},
+    "4x16_56_sr_D10": {10: -0.67712},
     "8x8_56_sr_D6": {6: None},
+    "8x8_56_sr_D6_gpu": {6: None},
+    "8x8_56_sr_D6_gpu_2": {6: None},
     "8x8_56_su_untilted": {20: -0.6975},
 }
-# The jobs in paper/full. The paper has most of these in figures alone.
+PAPER_8X8 = -0.69928  # the paper's lowest energy with 56 electrons, from SR at D = 20
+# The paper has most of these in figures alone.
 FULL_SIZE = {
     "8x8_56_su_D20": {20: -0.6975},
+    "8x8_56_sr_D16": {16: None},
+    "8x8_56_sr_D20_gpu": {20: PAPER_8X8},
     "8x8_56_su_D24_projected": {24: None},
     "8x8_56_su_D20_even": {20: None},
     "8x16_120_su_scan": {8: None, 12: None, 16: None},
@@ -48,7 +60,9 @@ FULL_SIZE = {
     "8x16_112_stripes_D16": {16: None},
     "12x16_168_stripes_D16": {16: None},
     "12x16_168_stripes_D16_projected": {16: None},
+    "16x16_224_sr_D6": {6: None},
     "16x16_224_su_D20": {20: None},
+    "16x16_224_su_D20_projected": {20: None},
 }
 # The lowest variational DMRG energies of that paper; for 8x16 from github.com/hczhai/2d-hubbard-dmrg-2024.
 DMRG = {
@@ -90,10 +104,10 @@ EXACT = {
 }
 # Projections that a second job repeats with other random numbers. The two make one row.
 REPEATS = {"8x8_56_su_D20_even": "8x8_56_su_D20_even_2", "8x16_120_su_D24_fine": "8x16_120_su_D24_fine_2"}
-PAPER_8X8 = -0.69928  # the paper's lowest energy with 56 electrons, from SR at D = 20
 ALLOWED = {"su": 0.003, "sr": 0.0015}
 KEPT = ("label", "method", "D", "chi", "samples", "energy_per_site", "energy_per_site_error", "core_seconds")
 FROM_STAGE = ("energy_shift", "energy_shift_error", "tau", "time_step_bias", "time_step_bias_error")
+FROM_STEPS = ("gain_per_site", "gain_per_site_error", "kept_sz")
 MAPS = ("density", "density_error", "sz", "sz_error", "stripe_wavelength", "stripe_wavelength_error")
 
 
@@ -104,6 +118,10 @@ def kept(result):
         since, done = stages[done : found["stage"]], found["stage"]
         cost = {"cpu_seconds": sum(stage["cpu_seconds"] for stage in since)}
         cost["peak_memory"] = max(stage["peak_memory"] for stage in since)
+        cost |= {"gpu": True} if result["device"] != "cpu" else {}
+        for stage in since:
+            if "gain_per_site" in stage:
+                cost |= {key: stage[key] for key in FROM_STEPS} | {"steps": len(stage["history"])}
         yield {key: found[key] for key in KEPT} | cost | {key: since[-1][key] for key in FROM_STAGE if key in since[-1]}
 
 
@@ -124,11 +142,18 @@ def is_projected(found):
 
 
 def cost(found, unit, digits):
+    """The one thread that drives a GPU never sleeps, so its CPU time is the time on the clock."""
+    if found.get("gpu"):
+        return f"GPU: {found['cpu_seconds'] / 60:.0f} min"
     return f"{found['cpu_seconds'] / unit:.{digits}f}"
 
 
-def link(job, text="job"):
-    return f"[{text}](../{next(HERE.rglob(f'{job}.toml')).relative_to(HERE.parent).as_posix()})"
+def job_file(job):
+    return next(HERE.rglob(f"{job}.toml"))
+
+
+def link(job, text="job", root=".."):
+    return f"[{text}]({root}/{job_file(job).relative_to(HERE.parent).as_posix()})"
 
 
 def energy(found, digits):
@@ -147,9 +172,9 @@ def shift(found, key):
 def case(job, D, found, digits):
     """The cells that a row begins with, and DMRG's energy."""
     lattice, electrons, kind = job.split("_")[:3]
-    words = ["SU", found["label"]] if kind == "stripes" else [kind.upper()]
+    words = ["SU", found["label"]] if kind == "stripes" else ["SR" if "sr" in found["method"].split() else "SU"]
     words += ["untilted"] * job.endswith("untilted") + ["cut from D = 14"] * job.endswith("cut")
-    words += ["even spin"] * ("_even" in job)
+    words += ["second seed"] * job.endswith("_2") + ["even spin"] * ("_even" in job)
     words += [f"projected to {found['tau']:g}"] if is_projected(found) else []
     words += ["[pooled](#pooled-runs)"] * (job in REPEATS)
     return (f"{lattice}, {electrons}", ", ".join(words), D, energy(found, digits)), DMRG.get(f"{lattice}_{electrons}")
@@ -215,6 +240,28 @@ def paper_table(results):
     return f"{header} Core-hours | Job |", lines
 
 
+def gain_table(results):
+    """Every run of SR on the Hubbard model that has measured its gain."""
+    rows = []
+    for job, entries in results.items():
+        for found in entries:
+            if "steps" in found and "_sr_" in job:
+                text = tomllib.loads(job_file(job).read_text())
+                each = next(stage for stage in text["stage"] if stage["do"] == "optimize").get("samples", STEP_SAMPLES)
+                model, samples = text["model"], each * found["steps"]
+                gain = f"{found['gain_per_site']:.4f} ± {found['gain_per_site_error']:.4f}"
+                cells = (
+                    ", ".join(job.split("_")[:2]),
+                    found["D"],
+                    f"{samples:,}",
+                    "Kept" if found["kept_sz"] else "Free",
+                )
+                order = model["rows"] * model["cols"], model["rows"], model["electrons"], found["D"], samples, job
+                rows.append((order, line(*cells, gain, energy(found, 4), link(job, root="../.."))))
+    header = "| Lattice, electrons | D | Samples | Sz | Gain per site | Energy per site | Job |"
+    return header, [text for _, text in sorted(rows)]
+
+
 def models_table(results):
     lines = []
     for job, exact in EXACT.items():
@@ -227,8 +274,8 @@ def models_table(results):
 
 def tables(results):
     """Yield each page, the first line of its table, and the whole table."""
-    for table in full_size_table, pooled_table, paper_table, models_table:
-        page = "models.md" if table is models_table else "validation.md"
+    pages = dict.fromkeys((full_size_table, pooled_table, paper_table), "validation.md")
+    for table, page in (pages | {gain_table: "method/optimisation.md", models_table: "models.md"}).items():
         header, lines = table(results)
         rule = "|---" * (header.count("|") - 1) + "|"
         yield HERE.parent / "docs" / page, header, "\n".join([header, rule, *lines, ""])
@@ -240,7 +287,7 @@ if __name__ == "__main__":
     for folder in map(Path, sys.argv[1:]):
         result = json.loads((folder / "result.json").read_text())
         results[folder.stem] = list(kept(result))
-        if folder.stem in (*FULL_SIZE, *REPEATS.values()):
+        if folder.stem in (*FULL_SIZE, *REPEATS.values()) and job_file(folder.stem).parent.name == "full":
             (HERE / "paper" / "full" / "maps" / f"{folder.stem}.json").write_text(maps(result))
     path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
     for page, header, table in tables(results):

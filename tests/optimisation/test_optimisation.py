@@ -8,12 +8,12 @@ from agpeps import defaults
 from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy
 from agpeps.estimates import truncation
-from agpeps.optimisation import jacobian, optimiser, overlaps, solvers
+from agpeps.optimisation import jacobian, optimiser, overlaps, schedule, solvers, step_rule
 from agpeps.parallel.communicator import Communicator
 from agpeps.peps.tilt import tilted
 from agpeps.runs.optimize_options import OptimizeOptions
 from agpeps.sampling.footprint import Size
-from agpeps.sampling.sampler import Sampler
+from agpeps.sampling.sampler import Sampler, Samples
 
 
 def energy(state, model):
@@ -193,6 +193,25 @@ def test_the_default_rate_follows_the_samples_and_the_trace_of_s():
     assert rate(64) < 0.1
     assert rate(1024) == pytest.approx(0.15)
     assert rate(64, rate=0.15) == 0.15
+
+
+def test_the_default_rate_rises_as_the_variance_falls_below_the_energy_scale():
+    factors = [schedule.noise_factor(4000, variance, 1000) for variance in (100, 1, 0.25, 1e-3, 0)]
+    assert factors == pytest.approx([1 / 3, 1 / 3, 2 / 3, 1, 1])
+
+
+def test_an_outlier_is_clipped_alike_however_large_it_is():
+    """A truncation gives such values near a zero of the amplitude. Ordinary tails stay as they are."""
+    usual = np.random.default_rng(1).standard_t(4, size=(500, 4))
+
+    def clipped(outlier):
+        energies = usual.copy()
+        energies[7, 1] = outlier
+        samples = Samples(*[None] * len(Samples._fields))._replace(energies=energies, logs=np.zeros((500, 4, 2)))
+        return step_rule.Batch.of(samples, 2.0).clipped
+
+    np.testing.assert_array_equal(clipped(usual[7, 1]), usual)
+    assert clipped(1e7)[7, 1] == pytest.approx(clipped(1e3)[7, 1]) == pytest.approx(50, rel=0.1)
 
 
 @pytest.mark.parametrize("tilt", [0, 40])
