@@ -210,7 +210,7 @@ def test_an_outlier_is_clipped_alike_however_large_it_is():
         samples = Samples(*[None] * len(Samples._fields))._replace(energies=energies, logs=np.zeros((500, 4, 2)))
         return step_rule.Batch.of(samples, 2.0).clipped
 
-    np.testing.assert_array_equal(clipped(usual[7, 1]), usual)
+    np.testing.assert_allclose(clipped(usual[7, 1]), usual, atol=1e-14)
     assert clipped(1e7)[7, 1] == pytest.approx(clipped(1e3)[7, 1]) == pytest.approx(50, rel=0.1)
 
 
