@@ -1,7 +1,7 @@
 """Write the manual's tables of results: `python examples/tables.py [OUTPUT_FOLDER ...]`.
 
 The energies in each folder's result.json replace those of its job in results.json, from which the tables are made.
-The maps of the full-size jobs go to paper/full/maps, for figures.py.
+The maps of the simple updates in paper/full go to paper/full/maps, for figures.py.
 """
 
 import json
@@ -287,7 +287,7 @@ if __name__ == "__main__":
     for folder in map(Path, sys.argv[1:]):
         result = json.loads((folder / "result.json").read_text())
         results[folder.stem] = list(kept(result))
-        if folder.stem in (*FULL_SIZE, *REPEATS.values()) and job_file(folder.stem).parent.name == "full":
+        if job_file(folder.stem).parent.name == "full" and "_sr_" not in folder.stem:
             (HERE / "paper" / "full" / "maps" / f"{folder.stem}.json").write_text(maps(result))
     path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
     for page, header, table in tables(results):

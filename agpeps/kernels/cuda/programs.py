@@ -63,7 +63,7 @@ def _shared_needs(written: BandedProgram, threads: int, piece: int) -> list[int]
     absorbs = products["c_period"] > 0
     spreads = (products["slabs"] > 0) & ~absorbs
     grams, mixes = (faces[name][faces["gram"] > 0] for name in ("gram", "mix"))
-    # A face that lacks a product names the first, which is no larger.
+    # A face that lacks a product names the first, which can only add to the need.
     copying = np.concatenate([faces["turn"], faces["reopen"]])
     queueing = np.concatenate([faces["close"], faces["see"], np.maximum(faces["slope"] - 1, 0)])
     queue = QUEUED_TURNS * piece * threads * PIECE_BYTES
