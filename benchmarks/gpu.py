@@ -65,10 +65,10 @@ def check_and_time(given):
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for backend in dict.fromkeys([given.backend, *(others if given.also is None else given.also)]):
             pool.submit(report.run, "energies", backend, given.samples, share=0.5)
-        for tool, shares in _SANITIZED if shutil.which(_SANITIZER[0]) and given.backend.startswith("cupy") else ():
-            pool.submit(
-                report.run, "kernels", given.backend, shares, tool, share=0.5, under=[*_SANITIZER, "--tool", tool]
-            )
+        if shutil.which(_SANITIZER[0]) and given.backend.startswith("cupy"):
+            for tool, shares in _SANITIZED:
+                sanitizer = [*_SANITIZER, "--tool", tool]
+                pool.submit(report.run, "kernels", given.backend, shares, tool, share=0.5, under=sanitizer)
         for state in states:
             pool.submit(report.run, "prepare", given.side, *state, share=0.5)
     for state in states:

@@ -98,7 +98,7 @@ def test_it_gives_the_samples_of_the_portable_form(
 @pytest.mark.parametrize(
     ("height", "shares"),
     [
-        (4, Shares.NOTHING),
+        *((height, Shares.NOTHING) for height in bands.HEIGHTS.tolist()),
         (8, Shares.ALL),
         (12, Shares.ALL),
         (8, Shares.SLABS),

@@ -39,8 +39,8 @@ PRODUCT = record("plan plan_size bands cols inverse_cols height a_start a_size b
 class Slabs(NamedTuple):
     """How a product is repeated for each slab."""
 
-    number: int = 1
-    step: int = 0
+    number: int
+    step: int
     """Of the operand that holds all slabs."""
     c_period: int = 0
     """Offsets in C count modulo this, unless it is 0."""
@@ -116,11 +116,11 @@ def _matrices(program: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _cut(program: Program, products: np.ndarray, threads: int) -> np.ndarray:
     """Return the plans, and enter them in the `products`."""
     (product, sector, part), tables = _matrices(program), program.tables
-    is_dot, piece = program.products["is_dot"][product], program.products["piece"][product]
+    is_dot, piece = program.products["is_dot"], program.products["piece"]
     count = _choose_heights(products, product, part, np.where(is_dot, piece, 1), threads)
 
     # The two tables of each matrix follow the bands of its product, and start on whole pieces.
-    lengths = np.stack([np.where(is_dot, part["cols"], part["depth"]), part["cols"]], axis=1)
+    lengths = np.stack([np.where(is_dot[product], part["cols"], part["depth"]), part["cols"]], axis=1)
     padded = lengths + -lengths % (PIECE_BYTES // 4)
     band_room = products["bands"] * (BAND.itemsize // 4)
     table_room = np.bincount(product, padded.sum(axis=1), len(products)).astype(np.int64)
@@ -144,7 +144,7 @@ def _cut(program: Program, products: np.ndarray, threads: int) -> np.ndarray:
         bands[name] = tables[(part[name] + sector * part[f"{name}_step"])[:, None] + np.minimum(rows, last)]
     bands["a_rows"] -= products["a_start"][product, None]
     bands["c_rows"][rows > last] = -1
-    for name, term in (("a_term", 1), ("a_piece", piece[matrix])):
+    for name, term in (("a_term", 1), ("a_piece", piece[product])):
         bands[name] = tables[part["a_depth"] + np.where(term < part["depth"], term, 0)]
     bands["depth"], bands["cols"], (bands["b_lines"], bands["c_cols"]) = part["depth"], part["cols"], starts[matrix].T
     product, entry = _counted(band_room)
@@ -157,15 +157,13 @@ def _choose_heights(
 ) -> np.ndarray:
     """Give each product the height at which the block's threads finish it soonest, and return each matrix's bands.
 
-    So many `sharers` work on one tile of each matrix.
+    So many `sharers` work on one tile of each product.
     """
-    per_band = np.zeros(len(products), np.int64)
-    np.maximum.at(products["cols"], product, -(-part["cols"] // sharers))
-    np.maximum.at(per_band, product, products["cols"][product] * sharers)
+    np.maximum.at(products["cols"], product, -(-part["cols"] // sharers[product]))
     products["inverse_cols"] = (-(-(2**31) // np.maximum(products["cols"], 1, dtype=np.int64))).astype(np.int32)
     counts = -(-part["rows"] // HEIGHTS[:, None])
     totals = np.array([np.bincount(product, of_height, len(products)) for of_height in counts], np.int64)
-    rounds = -(-totals * per_band // threads)
+    rounds = -(-totals * products["cols"] * sharers // threads)
     best = np.argmin(rounds * (HEIGHTS[:, None] + _TILE_COST), axis=0)
     products["height"], products["bands"] = HEIGHTS[best], np.choose(best, totals)
     return np.asarray(np.choose(best[product], counts))
