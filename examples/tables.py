@@ -114,6 +114,7 @@ MAPS = ("density", "density_error", "sz", "sz_error", "stripe_wavelength", "stri
 def kept(result):
     """For each measurement, what the docs quote. Its CPU time counts from the measurement before."""
     stages, done = result["stages"], 0
+    optimisations = (stage for stage in tomllib.loads(result["job"])["stage"] if stage["do"] == "optimize")
     for found in result["energies"]:
         since, done = stages[done : found["stage"]], found["stage"]
         cost = {"cpu_seconds": sum(stage["cpu_seconds"] for stage in since)}
@@ -122,6 +123,7 @@ def kept(result):
         for stage in since:
             if "gain_per_site" in stage:
                 cost |= {key: stage[key] for key in FROM_STEPS} | {"steps": len(stage["history"])}
+                cost["step_samples"] = next(optimisations).get("samples", STEP_SAMPLES)
         yield {key: found[key] for key in KEPT} | cost | {key: since[-1][key] for key in FROM_STAGE if key in since[-1]}
 
 
@@ -246,9 +248,8 @@ def gain_table(results):
     for job, entries in results.items():
         for found in entries:
             if "steps" in found and "_sr_" in job:
-                text = tomllib.loads(job_file(job).read_text())
-                each = next(stage for stage in text["stage"] if stage["do"] == "optimize").get("samples", STEP_SAMPLES)
-                model, samples = text["model"], each * found["steps"]
+                model = tomllib.loads(job_file(job).read_text())["model"]
+                samples = found["step_samples"] * found["steps"]
                 gain = f"{found['gain_per_site']:.4f} ± {found['gain_per_site_error']:.4f}"
                 cells = (
                     ", ".join(job.split("_")[:2]),
