@@ -19,7 +19,6 @@ from agpeps.optimisation.averaging import averaged
 from agpeps.optimisation.filling import GAIN, present_mu
 from agpeps.optimisation.parameters import unit_tensors
 from agpeps.optimisation.penalty import Penalised, Penalty
-from agpeps.optimisation.schedule import decay
 from agpeps.optimisation.step_rule import Batch, Method, StepRule
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
@@ -139,8 +138,8 @@ class Optimiser:
     def _step(self, memory: Memory) -> Memory:
         sites, number = self.model.lattice.sites, len(memory.history)
         walkers, batch, robust, penalised = self._sample(memory)
-        rate = self.method.rate * memory.caution / decay(number)
-        rate, velocity = self._rule.step(batch, memory.velocity, rate, walkers.seed, number)
+        first_rate = self.method.rate * memory.caution
+        rate, velocity = self._rule.step(batch, memory.velocity, first_rate, walkers.seed, number)
         moved, on_filling = self.template.with_parameters(memory.parameters - rate * velocity), {}
         if self.model.conserved.holds_mean:
             mu = present_mu(memory.history, self.template.mu)

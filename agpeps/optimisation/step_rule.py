@@ -10,7 +10,7 @@ from agpeps.errors import NumericalError
 from agpeps.models.model import Model
 from agpeps.optimisation import solvers, tuning
 from agpeps.optimisation.jacobian import Columns, Jacobian
-from agpeps.optimisation.schedule import noise_factor
+from agpeps.optimisation.schedule import decay, noise_factor
 from agpeps.parallel.team import Team
 from agpeps.peps.network import Peps
 from agpeps.sampling import streams
@@ -56,7 +56,7 @@ class StepRule:
         self._sites, self._energy_scale = model.lattice.sites, model.energy_scale()
         self._tolerance = 1e-11 if precision == "double" else 1e-3
 
-    def step(self, batch: Batch, previous: Array, rate: float, seed: int, number: int) -> tuple[float, Array]:
+    def step(self, batch: Batch, previous: Array, first_rate: float, seed: int, number: int) -> tuple[float, Array]:
         """The rate and the velocity, whose product leaves the parameters. Too large a step is cut short."""
         backend, count = self.team.backend, batch.clipped.size
         large = count**2 * (count + self.columns.width) > tuning.THREADED_SOLVE_OPERATIONS
@@ -66,8 +66,10 @@ class StepRule:
                 self.columns, self.team.comm, samples.derivatives, samples.configurations, batch.weights
             )
             energies = jacobian.centred(batch.clipped.ravel())
+            rate = first_rate / decay(number)
             if self.method.follows_noise:
-                rate *= self.team.comm.broadcast(noise_factor(jacobian.trace(), self._variance(energies), count))
+                borne = noise_factor(jacobian.trace(), self._variance(energies), count)
+                rate = min(rate, first_rate * self.team.comm.broadcast(borne))
             if self.method.name == "sgd":
                 velocity = self._signs(jacobian.adjoint_times(energies), seed, number)
             else:
