@@ -141,7 +141,7 @@ def optimize(
         method: `"sr"`, or `"sgd"` for the paper's descent along the signs of the gradient.
         solver: `"minsr"` solves in the space of the samples, and `"cg"` by conjugate gradients. `"auto"` takes the
             cheaper one. Both work in double precision.
-        rate: The learning rate of the first step. Later steps take less. By default it also follows the noise.
+        rate: The learning rate of the first step. Later steps take less. By default the noise also limits it.
         shift: The diagonal shift of S, for site tensors of norm 1.
         momentum: The share of the last direction that a step of SR keeps.
         power: Samples are drawn from this power of the amplitude's size, from 1 to 2, and are weighted back. Below 2,

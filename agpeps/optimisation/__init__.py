@@ -1,1 +1,1 @@
-"""The Jacobian, the solvers, the step rule, cooling and averaging."""
+"""The Jacobian, the solvers, the step rule, the schedule of the rate, and averaging."""

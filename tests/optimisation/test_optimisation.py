@@ -8,7 +8,7 @@ from agpeps import defaults
 from agpeps.api.state import peps_of
 from agpeps.boundary.grid import Accuracy
 from agpeps.estimates import truncation
-from agpeps.optimisation import jacobian, optimiser, overlaps, schedule, solvers, step_rule
+from agpeps.optimisation import jacobian, optimiser, overlaps, schedule, solvers, step_rule, tuning
 from agpeps.parallel.communicator import Communicator
 from agpeps.peps.tilt import tilted
 from agpeps.runs.optimize_options import OptimizeOptions
@@ -198,6 +198,15 @@ def test_the_default_rate_follows_the_samples_and_the_trace_of_s():
 def test_the_default_rate_rises_as_the_variance_falls_below_the_energy_scale():
     factors = [schedule.noise_factor(4000, variance, 1000) for variance in (100, 1, 0.25, 1e-3, 0)]
     assert factors == pytest.approx([1 / 3, 1 / 3, 2 / 3, 1, 1])
+
+
+def test_the_noise_limits_the_decaying_rate_and_is_no_further_factor_on_it(monkeypatch):
+    monkeypatch.setattr(tuning, "DECAY_STEPS", 1)
+    monkeypatch.setattr(step_rule, "noise_factor", lambda *_: 0.6)
+    model = agpeps.Hubbard(2, 2, electrons=4, U=8)
+    state = agpeps.simple_update(model, 4, start="neel", sweeps=30)
+    history = agpeps.optimize(state, model, steps=4, samples=256, seed=1, threads=1).info["history"]
+    assert [step["rate"] for step in history] == pytest.approx([0.09, 0.09, 0.15 / np.sqrt(3), 0.075])
 
 
 def test_an_outlier_is_clipped_alike_however_large_it_is():
