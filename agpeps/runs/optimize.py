@@ -100,10 +100,12 @@ class OptimizeRun(Run[OptimizeOptions]):
         first, last = (
             with_error(step["energy_per_site"], step["energy_per_site_error"]) for step in (steps[0], steps[-1])
         )
-        text = f"{len(steps)} steps{' with Sz kept' if record.get('kept_sz') else ''}, from {first} to {last}"
+        kept = " with Sz kept" if record.get("kept_sz") else ""
+        text = f"{len(steps)} steps{kept}, the first at {first} and the last at {last}"
         if "gain_per_site" not in record:  # An earlier release made it.
             return text
-        text += f"; gain per site {with_error(record['gain_per_site'], record['gain_per_site_error'])}"
+        gain = with_error(record["gain_per_site"], record["gain_per_site_error"])
+        text += f"; the averaged state gains {gain} per site"
         overlaps = ", ".join(map(with_error, record.get("overlaps", ()), record.get("overlaps_error", ())))
         return f"{text}; squared overlaps {overlaps}" if overlaps else text
 

@@ -11,6 +11,7 @@ from agpeps.estimates import truncation
 from agpeps.optimisation import jacobian, optimiser, overlaps, schedule, solvers, step_rule, tuning
 from agpeps.parallel.communicator import Communicator
 from agpeps.peps.tilt import tilted
+from agpeps.runs.optimize import OptimizeRun
 from agpeps.runs.optimize_options import OptimizeOptions
 from agpeps.sampling.footprint import Size
 from agpeps.sampling.sampler import Sampler, Samples
@@ -260,6 +261,15 @@ def test_the_gain_is_that_of_the_summed_energies():
     gain, error = better.info["gain_per_site"], better.info["gain_per_site_error"]
     assert abs(gain - (energy(state, model) - energy(better, model))) < 3 * error < gain
     assert not better.info["warnings"]
+
+
+def test_the_log_does_not_pass_the_last_step_off_as_the_result():
+    history = [{"energy_per_site": value, "energy_per_site_error": 0.0015} for value in (-0.6289, -0.64, -0.6363)]
+    record = {"history": history, "gain_per_site": 0.00925, "gain_per_site_error": 0.00027}
+    assert OptimizeRun.line(record) == (
+        "3 steps, the first at -0.6289 +- 0.0015 and the last at -0.6363 +- 0.0015; "
+        "the averaged state gains 0.00925 +- 0.00027 per site"
+    )
 
 
 def test_a_run_that_does_harm_returns_its_start_and_says_so(caplog, monkeypatch):
